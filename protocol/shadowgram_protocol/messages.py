@@ -1,0 +1,127 @@
+"""The JSON messages that a daemon publishes. Where GCN's core schemas have a name, it is used."""
+
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Utc = Annotated[str, Field(pattern=r"^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{6}Z$")]
+Longitude = Annotated[float, Field(ge=0, lt=360)]
+Latitude = Annotated[float, Field(ge=-90, le=90)]
+OffAxis = Annotated[float, Field(ge=0, le=90)]
+Positive = Annotated[float, Field(gt=0)]
+Probability = Annotated[float, Field(gt=0, lt=1)]
+
+
+class Message(BaseModel):
+    """Unknown fields are ignored, so that a subscriber goes on working with a later daemon."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+
+    def to_json(self) -> str:
+        """Return one line of JSON, with unknown values left out."""
+        return self.model_dump_json(exclude_none=True)
+
+
+class CredibleRegion(Message):
+    """A highest-density region. A point is inside if an odd number of rings enclose it."""
+
+    probability: Probability
+    """Posterior probability inside the region."""
+    area_deg2: Positive
+    """Solid angle of the region [deg2]."""
+    instrument_rings: list[list[tuple[OffAxis, Longitude]]]
+    """Closed rings of [theta, phi] [deg]."""
+    sky_rings: list[list[tuple[Longitude, Latitude]]] | None = None
+    """The same rings as ICRS [ra, dec] [deg]."""
+
+
+class Detection(Message):
+    """What alerts and candidates have in common."""
+
+    id: str
+    """The same in every record of one burst."""
+    record_number: int = Field(default=1, ge=1)
+    """Counts the records of one id, from 1."""
+    alert_type: Literal["initial", "update", "retraction"] = "initial"
+    """Whether the record announces a burst, improves on the last record, or withdraws the burst."""
+    alert_tense: Literal["current", "archival", "injection", "test"]
+    """What the sender said of its photons: live, replayed, injected or simulated."""
+    alert_datetime: Utc | None = None
+    """The stream time at which this record was decided [UTC]."""
+    instrument: str
+    """Name of the instrument."""
+    messenger: Literal["EM"] = "EM"
+    """Always photons."""
+    trigger_type: Literal["rate", "image"]
+    """The search that found the burst."""
+    trigger_time: Utc | None = None
+    """Start of the interval that triggered [UTC]. Left out if the stream has no epoch."""
+    trigger_stream_time: float
+    """Start of the interval that triggered [s of stream time]."""
+    far: float | None = Field(default=None, ge=0)
+    """Rate at which noise gives a detection this significant [Hz]."""
+    rate_snr: float | None = None
+    """Poisson significance of the excess in rate, over rate_duration [sigma]."""
+    rate_duration: Positive | None = None
+    """Length of the interval that triggered [s]."""
+    rate_energy_range: tuple[float, float] | None = None
+    """Energies that triggered [keV]. Left out if they are unbounded."""
+    net_count_rate: float | None = None
+    """Rate above background, over rate_duration and rate_energy_range [counts/s]."""
+    background_count_rate: float | None = Field(default=None, ge=0)
+    """Background rate, over rate_duration and rate_energy_range [counts/s]."""
+    ra_pointing: Longitude | None = None
+    """ICRS right ascension of the boresight [deg]."""
+    dec_pointing: Latitude | None = None
+    """ICRS declination of the boresight [deg]."""
+    attitude_quarternion: tuple[float, float, float, float] | None = None
+    """Rotation (x, y, z, w) from the instrument frame into ICRS. The spelling is GCN's."""
+    additional_info: str | None = None
+    """A remark for people, such as the reason for a retraction."""
+
+
+class Candidate(Detection):
+    """A significant excess in rate that has no position."""
+
+    topic: ClassVar[str] = "candidate"
+
+
+class Alert(Detection):
+    """A transient that the mask confirms, an update of it, or its retraction, which has no position."""
+
+    topic: ClassVar[str] = "alert"
+
+    sequence: int = Field(ge=1)
+    """Rises by 1 with every message on the alert topic, across restarts."""
+    image_snr: float | None = None
+    """Significance of a coded source against an uncoded excess, before trials [sigma]."""
+    image_duration: Positive | None = None
+    """Length of the interval that gave the position [s]."""
+    image_start_stream_time: float | None = None
+    """Start of the interval that gave the position [s of stream time]."""
+    image_energy_range: tuple[float, float] | None = None
+    """Energies that gave the position [keV]. Left out if they are unbounded."""
+    instrument_theta: OffAxis | None = None
+    """Angle of the posterior's maximum from the boresight [deg]."""
+    instrument_phi: Longitude | None = None
+    """Azimuth of the posterior's maximum, from +x toward +y [deg]."""
+    ra: Longitude | None = None
+    """ICRS right ascension of the posterior's maximum [deg]. Left out without a valid attitude."""
+    dec: Latitude | None = None
+    """ICRS declination of the posterior's maximum [deg]. Left out without a valid attitude."""
+    ra_dec_error: Positive | None = None
+    """Great-circle radius about (ra, dec) that holds containment_probability [deg]."""
+    containment_probability: Probability | None = None
+    """Posterior probability within ra_dec_error."""
+    systematic_included: bool | None = None
+    """Whether the instrument's systematic error has widened the regions and the radius."""
+    posterior_method: Literal["approximate", "exact"] | None = None
+    """Equation 2 or equation 1 of Graziani, Lamb & Slawinski (1997)."""
+    regions: list[CredibleRegion] | None = None
+    """The 0.683, 0.955 and 0.997 highest-density regions, in that order."""
+    known_source: str | None = None
+    """The entry of the operator's catalogue that agrees with the position."""
+    healpix_url: str | None = None
+    """Where the daemon serves the multi-order HEALPix map."""
+    healpix_file: str | None = None
+    """The multi-order HEALPix map, a FITS file in base64."""

@@ -1,0 +1,28 @@
+"""Burst alerts with Bayesian positions from the photons of a coded-mask X-ray telescope."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from shadowgram.errors import InputError
+    from shadowgram.inference.locate import locate
+    from shadowgram.inference.posterior import Posterior, Region
+    from shadowgram.instrument.model import Instrument, load_instrument
+
+__all__ = ["InputError", "Instrument", "Posterior", "Region", "load_instrument", "locate"]
+
+# Imported on first use, so that commands which need no numerics start at once.
+_HOMES = {
+    "InputError": "errors",
+    "Instrument": "instrument.model",
+    "Posterior": "inference.posterior",
+    "Region": "inference.posterior",
+    "load_instrument": "instrument.model",
+    "locate": "inference.locate",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

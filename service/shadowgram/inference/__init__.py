@@ -1,0 +1,1 @@
+"""From count images to a posterior on the sky."""

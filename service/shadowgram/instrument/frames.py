@@ -1,0 +1,64 @@
+"""Directions, and the ways to write them.
+
+Tangent coordinates (tan(theta) cos(phi), tan(theta) sin(phi)) are the natural ones for a mask: a shadow
+moves in proportion to them. Vectors have their three components on the last axis.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from shadowgram.arrays import FloatArray
+
+DEG2_PER_SR = (180 / np.pi) ** 2
+
+
+def vector_from_angles(theta_deg: ArrayLike, phi_deg: ArrayLike) -> FloatArray:
+    """Return the unit vector `theta_deg` from +z, at `phi_deg` from +x toward +y."""
+    theta, phi = np.broadcast_arrays(np.radians(theta_deg), np.radians(phi_deg))
+    return np.stack([np.sin(theta) * np.cos(phi), np.sin(theta) * np.sin(phi), np.cos(theta)], axis=-1)
+
+
+def angles_from_vector(vector: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return (theta, phi) in degrees, with phi in [0, 360)."""
+    x, y, z = np.moveaxis(vector, -1, 0)
+    # The second modulo catches a tiny negative angle, which the first rounds up to 360.
+    return np.degrees(np.arctan2(np.hypot(x, y), z)), np.degrees(np.arctan2(y, x)) % 360 % 360
+
+
+def vector_from_tangent(tan_x: ArrayLike, tan_y: ArrayLike) -> FloatArray:
+    """Return the unit vector with these tangent coordinates."""
+    x, y = np.broadcast_arrays(np.asarray(tan_x, np.float64), np.asarray(tan_y, np.float64))
+    vector: FloatArray = np.stack([x, y, np.ones_like(x)], axis=-1) / np.sqrt(1 + x**2 + y**2)[..., None]
+    return vector
+
+
+def tangent_from_vector(vector: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the tangent coordinates. A direction behind the detector gets ones far outside any field."""
+    x, y, z = np.moveaxis(vector, -1, 0)
+    ahead = z > 1e-9
+    depth = np.where(ahead, z, 1.0)
+    return np.where(ahead, x / depth, 1e9), np.where(ahead, y / depth, 1e9)
+
+
+def vector_from_radec(ra_deg: ArrayLike, dec_deg: ArrayLike) -> FloatArray:
+    """Return the ICRS unit vector."""
+    return vector_from_angles(90 - np.asarray(dec_deg, np.float64), ra_deg)
+
+
+def radec_from_vector(vector: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return (ra, dec) in degrees, with ra in [0, 360)."""
+    colatitude, ra = angles_from_vector(vector)
+    return ra, 90 - colatitude
+
+
+def separation_deg(first: FloatArray, second: FloatArray) -> FloatArray:
+    """Return the great-circle angle between unit vectors, accurate however small it is."""
+    chord, complement = np.linalg.norm(first - second, axis=-1), np.linalg.norm(first + second, axis=-1)
+    angle: FloatArray = np.degrees(2 * np.arctan2(chord, complement))
+    return angle
+
+
+def solid_angle_per_tangent_area(tan_x: FloatArray, tan_y: FloatArray) -> FloatArray:
+    """Return d(Omega) / (d(tan_x) d(tan_y)), which is cos(theta) cubed."""
+    secant_squared = 1 + tan_x**2 + tan_y**2
+    return 1 / (secant_squared * np.sqrt(secant_squared))

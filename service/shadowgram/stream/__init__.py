@@ -1,0 +1,1 @@
+"""From batches as they arrive to one ordered stream."""

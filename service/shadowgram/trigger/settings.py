@@ -1,0 +1,28 @@
+"""What an operator can choose about the search. The defaults suit any instrument."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+WEEK_S = 7 * 86400
+
+
+class TriggerSettings(BaseModel):
+    """The `[trigger]` table of the configuration."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
+
+    far_hz: float = Field(default=1 / WEEK_S, gt=0, le=1)
+    """Rate of false alerts to allow, and likewise of false candidates."""
+    rate_sigma: float = Field(default=4.5, ge=3)
+    """Significance in rate at which an interval is imaged. Lower costs time, not false alerts."""
+    method: Literal["auto", "exact", "approximate"] = "auto"
+    """The posterior: equation 1, equation 2, or equation 2 wherever it is calibrated."""
+    warm_up_s: float = Field(default=8.0, ge=2, le=120)
+    """Live time of background needed before anything is searched."""
+    burst_gap_s: float = Field(default=1.0, gt=0, le=60)
+    """Quiet time that ends a burst. A long burst waits a quarter of its length."""
+    candidate_gap_s: float = Field(default=30.0, ge=0)
+    """Time after a candidate in which only one twice as significant is published."""
+    systematic_error_deg: float | None = Field(default=None, ge=0, le=10)
+    """Radius that holds 68.3% of the systematic error, in place of the instrument's."""
