@@ -1,6 +1,29 @@
 """What a program needs to send photons to a Shadowgram daemon and to receive its alerts."""
 
-from shadowgram_protocol.batch import MalformedBatchError, PhotonBatch
-from shadowgram_protocol.messages import Alert, Candidate
+from importlib import import_module
+from typing import TYPE_CHECKING
 
-__all__ = ["Alert", "Candidate", "MalformedBatchError", "PhotonBatch"]
+if TYPE_CHECKING:
+    from shadowgram_protocol.batch import MalformedBatchError, PhotonBatch
+    from shadowgram_protocol.messages import Alert, Candidate, Heartbeat
+    from shadowgram_protocol.sender import Sender
+    from shadowgram_protocol.subscriber import Subscriber
+
+__all__ = ["Alert", "Candidate", "Heartbeat", "MalformedBatchError", "PhotonBatch", "Sender", "Subscriber"]
+
+# Imported on first use, so that a subscriber does not wait for numpy.
+_HOMES = {
+    "Alert": "messages",
+    "Candidate": "messages",
+    "Heartbeat": "messages",
+    "MalformedBatchError": "batch",
+    "PhotonBatch": "batch",
+    "Sender": "sender",
+    "Subscriber": "subscriber",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -9,10 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 MAGIC = b"SHGM"
+PADDING = b"SHGP"  # starts a frame that the daemon ignores
 VERSION = 1
 MAX_EVENTS = 1_000_000
 MAX_ATTITUDES = 10_000
 MAX_CAMERAS = 64
+MAX_SPAN_S = 86400.0
+MAX_TIME_S = 1e10  # either side of the epoch
 ALL_CAMERAS = 2**MAX_CAMERAS - 1
 
 Tense = Literal["current", "archival", "injection", "test"]
@@ -24,7 +27,7 @@ _TENSES: tuple[Tense, ...] = ("current", "archival", "injection", "test")
 _HEADER = struct.Struct("<4sHBBIIIIQQqdd")
 _HAS_EPOCH, _FINAL = 1, 2
 # Widest first, so that every column is aligned.
-_COLUMNS = {
+_COLUMNS: dict[str, np.dtype[Any]] = {
     "time": np.dtype("<f8"),
     "energy": np.dtype("<f4"),
     "x": np.dtype("<u2"),
@@ -91,7 +94,7 @@ class PhotonBatch:
             raise MalformedBatchError(f"flags {flags} or tense {tense} is unknown")
         if events > MAX_EVENTS or attitudes > MAX_ATTITUDES:
             raise MalformedBatchError(
-                f"{events} events and {attitudes} attitudes exceed the limits, {MAX_EVENTS} and {MAX_ATTITUDES}"
+                f"{events} events or {attitudes} attitudes exceed the limits, {MAX_EVENTS} and {MAX_ATTITUDES}"
             )
         offset = _HEADER.size + attitudes * ATTITUDE.itemsize
         if len(frame) != (size := offset + events * _EVENT_BYTES):

@@ -125,3 +125,38 @@ class Alert(Detection):
     """Where the daemon serves the multi-order HEALPix map."""
     healpix_file: str | None = None
     """The multi-order HEALPix map, a FITS file in base64."""
+
+
+class Heartbeat(Message):
+    """The daemon's state, once a second."""
+
+    topic: ClassVar[str] = "heartbeat"
+
+    sequence: int = Field(ge=0)
+    """The last sequence published on the alert topic; 0 if there has been none."""
+    journal_id: str
+    """Names the journal. It changes only if the journal is replaced, and sequence then starts again."""
+    instrument: str
+    """Name of the instrument."""
+    state: str
+    """starting, waiting (for photons), warming_up, searching or slewing."""
+    degraded: list[str] = []
+    """What is failing, such as a write to a full disk. Empty when all is well."""
+    uptime_s: float
+    """Time since the daemon started [s]."""
+    stream_time: float | None = None
+    """How far the photons have been searched [s of stream time]."""
+    idle_s: float | None = None
+    """Time since the last batch came [s]."""
+    lag_s: float = 0.0
+    """How long the oldest batch not yet searched has waited [s]."""
+    rate_hz: float | None = None
+    """Recent rate of events [counts/s]."""
+    background_hz: float | None = None
+    """Rate of the background [counts/s]."""
+    masked_bins: int = 0
+    """Detector bins that are masked as noisy."""
+    counters: dict[str, int] = {}
+    """Events, alerts, drops and vetoes since the daemon started. One that is absent is 0."""
+    query_endpoint: str | None = None
+    """Where the daemon has bound its query endpoint."""

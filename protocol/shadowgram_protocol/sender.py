@@ -1,0 +1,205 @@
+"""Sending photons to a daemon."""
+
+import secrets
+import time as clock
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import zmq
+from numpy.typing import ArrayLike, NDArray
+
+from shadowgram_protocol import endpoints
+from shadowgram_protocol.batch import ALL_CAMERAS, ATTITUDE, MAX_CAMERAS, PADDING, PhotonBatch, Tense
+from shadowgram_protocol.connection import KeyFile, connect
+
+_POLL_S = 0.05
+# More than libzmq and a Unix socket hold between them, both of which drop what is unread at a close.
+_PADDING_BYTES = 2**19
+_REFUSALS = (
+    zmq.EVENT_HANDSHAKE_FAILED_AUTH
+    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
+    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+)
+
+
+class Sender:
+    """One source of photons.
+
+        with Sender("tcp://127.0.0.1:7410") as sender:
+            sender.send(start, stop, time, x, y, energy=energy)
+
+    A call waits for as long as the daemon is busy. It raises `ConnectionError` once there has been no
+    daemon for `timeout_s`; a later call tries again. `key` is your secret key file, and `server_key`
+    the daemon's public one. A sender that speaks for only some `cameras` needs its own `source_id`.
+    """
+
+    def __init__(
+        self,
+        endpoint: str = endpoints.INGEST,
+        *,
+        source_id: int = 0,
+        cameras: Iterable[int] | None = None,
+        epoch_tai_ns: int | None = None,
+        tense: Tense = "current",
+        key: KeyFile | None = None,
+        server_key: KeyFile | None = None,
+        timeout_s: float = 10.0,
+    ) -> None:
+        numbers = None if cameras is None else sorted(set(cameras))
+        if numbers is not None and not (numbers and numbers[0] >= 0 and numbers[-1] < MAX_CAMERAS):
+            raise ValueError(f"cameras must be one or more numbers from 0 to {MAX_CAMERAS - 1}")
+        self._endpoint, self._timeout_s = endpoint, timeout_s
+        self._first_camera = numbers[0] if numbers else 0
+        self._header: dict[str, Any] = {
+            "source_id": source_id,
+            "cameras": sum(1 << number for number in numbers) if numbers else ALL_CAMERAS,
+            "epoch_tai_ns": epoch_tai_ns,
+            "tense": tense,
+        }
+        self._run_id = secrets.randbits(32)
+        self._sequence = 0
+        self._latest: dict[tuple[int, int], PhotonBatch] = {}  # of each source and run
+        self._connected = self._refused = False
+
+        self._context = zmq.Context()
+        self._socket = self._context.socket(zmq.PUSH)
+        self._socket.immediate = True  # queue nothing for a daemon that is not there
+        self._socket.sndhwm = 64
+        self._socket.sndtimeo = int(1000 * _POLL_S)
+        self._monitor = self._socket.get_monitor_socket(
+            zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | _REFUSALS
+        )
+        try:
+            connect(self._socket, endpoint, key, server_key)
+        except ConnectionError:
+            self._disconnect()
+            raise
+
+    def send(
+        self,
+        start: float,
+        stop: float,
+        time: ArrayLike,
+        x: ArrayLike,
+        y: ArrayLike = 0,
+        *,
+        camera: ArrayLike | None = None,
+        energy: ArrayLike = np.nan,
+        attitude: ArrayLike | None = None,
+    ) -> None:
+        """Send every photon seen in [`start`, `stop`), be there none. A single value stands for a column.
+
+        `attitude` is the quaternion (x, y, z, w) that held throughout.
+        """
+        times = np.asarray(time, np.float64).reshape(-1)
+        if attitude is not None and np.shape(attitude) != (4,):
+            raise ValueError("attitude must be one quaternion (x, y, z, w)")
+        self.send_batch(
+            PhotonBatch(
+                start=start,
+                stop=stop,
+                time=times,
+                energy=_column("energy", energy, len(times), np.float32),
+                x=_column("x", x, len(times), np.uint16),
+                y=_column("y", y, len(times), np.uint16),
+                camera=_column(
+                    "camera", self._first_camera if camera is None else camera, len(times), np.uint8
+                ),
+                attitude=np.array([] if attitude is None else [(start, stop, attitude)], ATTITUDE),
+                sequence=self._sequence,
+                **self._header,
+            )
+        )
+
+    def send_batch(self, batch: PhotonBatch) -> None:
+        """Send `batch` with its own numbers. Only `run_id` is changed, so that a replay is no duplicate."""
+        frame = replace(batch, run_id=batch.run_id ^ self._run_id).encode()
+        PhotonBatch.decode(frame)  # the daemon could only count a mistake; here it can be explained
+        self._sequence = batch.sequence + 1
+        self._push(frame)
+        latest = self._latest.get((batch.source_id, batch.run_id))
+        if latest is None or batch.stop >= latest.stop or batch.sequence > latest.sequence:
+            self._latest[batch.source_id, batch.run_id] = batch
+
+    def close(self) -> None:
+        """End the stream, and return once everything has left for the daemon."""
+        if self._socket.closed:
+            return
+        try:
+            for batch in [batch for batch in self._latest.values() if not batch.final]:
+                self.send_batch(_goodbye(batch))
+            if self._latest:
+                self._drain()
+        finally:
+            self._disconnect()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        # After a failure the stream stays open, so that a restarted sender can carry it on.
+        if error_type is None:
+            self.close()
+        else:
+            self._disconnect()
+
+    def _push(self, frame: bytes | zmq.Frame) -> None:
+        deadline = clock.monotonic() + self._timeout_s
+        while True:
+            try:
+                self._socket.send(frame)
+                return
+            except zmq.Again:
+                self._watch()
+            if self._connected:
+                deadline = clock.monotonic() + self._timeout_s
+            elif clock.monotonic() > deadline:
+                raise ConnectionError(
+                    f"{self._endpoint} refused the connection: check the keys and the endpoint"
+                    if self._refused
+                    else f"no daemon has listened at {self._endpoint} for {self._timeout_s:g} s"
+                )
+
+    def _drain(self) -> None:
+        """Push padding through, since its leaving is the only sign that all before it has left."""
+        self._watch()
+        padding = zmq.Frame(PADDING.ljust(_PADDING_BYTES, b"\0"), track=True, copy=False)
+        tracker = padding.tracker
+        self._push(padding)
+        del padding
+        while tracker is not None and not tracker.done:
+            clock.sleep(0.002)
+            self._socket.getsockopt(zmq.EVENTS)  # lets the socket notice a broken connection
+        self._watch()
+        if not self._connected:
+            raise ConnectionError(f"the daemon at {self._endpoint} went away before it had every batch")
+
+    def _watch(self) -> None:
+        while self._monitor.poll(0):
+            event = int(np.frombuffer(self._monitor.recv_multipart()[0], np.uint16, 1)[0])
+            self._connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
+            self._refused = not self._connected and (self._refused or bool(event & _REFUSALS))
+
+    def _disconnect(self) -> None:
+        if not self._socket.closed:
+            self._socket.disable_monitor()
+            self._monitor.close(linger=0)
+            self._context.destroy(linger=0)
+
+
+def _column(name: str, values: ArrayLike, events: int, dtype: type[np.number[Any]]) -> NDArray[Any]:
+    given = np.asarray(values)
+    if given.shape not in ((), (events,)):
+        raise ValueError(f"{name} has the shape {given.shape}, and there are {events} times")
+    with np.errstate(invalid="ignore"):
+        column = given.astype(dtype, copy=False)
+    if column is not given and issubclass(dtype, np.integer) and (column != given).any():
+        raise ValueError(f"{name} must be whole numbers from 0 to {np.iinfo(dtype).max}")
+    return np.broadcast_to(column, events)
+
+
+def _goodbye(last: PhotonBatch) -> PhotonBatch:
+    columns = {name: getattr(last, name)[:0] for name in ("time", "energy", "x", "y", "camera", "attitude")}
+    return replace(last, start=last.stop, sequence=last.sequence + 1, final=True, **columns)

@@ -1,0 +1,32 @@
+"""The `shadowgram` command. Each subcommand imports what is heavy only when it runs."""
+
+import sys
+
+import typer
+
+from shadowgram.errors import InputError
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+# These log nothing, and start sooner without structlog.
+_CLIENTS = {"subscribe", "status", "keygen"}
+
+
+@app.callback()
+def _start(context: typer.Context) -> None:
+    """Burst alerts with Bayesian positions from the photons of a coded-mask X-ray telescope."""
+    if context.invoked_subcommand not in _CLIENTS:
+        from shadowgram.cli.logs import log_to_stderr
+
+        log_to_stderr()
+
+
+def main() -> None:
+    """Run the command line. Typer itself ends quietly on Ctrl-C and on a broken pipe."""
+    try:
+        app(prog_name="shadowgram")
+    except (InputError, ConnectionError) as error:
+        print(f"shadowgram: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,3 @@
+from shadowgram.cli import main
+
+main()

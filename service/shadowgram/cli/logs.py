@@ -1,0 +1,27 @@
+"""Where logs go."""
+
+import logging
+import sys
+
+import structlog
+from structlog.typing import Processor
+
+
+def log_to_stderr(level: int = logging.INFO) -> None:
+    """Write logs, other libraries' warnings too, for people on a terminal and as JSON lines elsewhere."""
+    stamps: list[Processor] = [structlog.processors.add_log_level, structlog.processors.TimeStamper("iso")]
+    render: list[Processor] = [structlog.processors.format_exc_info, structlog.processors.JSONRenderer()]
+    if sys.stderr.isatty():
+        render = [structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)]
+    structlog.configure(
+        processors=[*stamps, *render],
+        wrapper_class=structlog.make_filtering_bound_logger(level),
+        # Looked up for each line, because a progress bar replaces sys.stderr while it is shown.
+        logger_factory=lambda *_: structlog.WriteLogger(sys.stderr),
+    )
+    formatter = structlog.stdlib.ProcessorFormatter
+    handler = logging.StreamHandler()
+    handler.setFormatter(
+        formatter(foreign_pre_chain=stamps, processors=[formatter.remove_processors_meta, *render])
+    )
+    logging.basicConfig(handlers=[handler], level=logging.WARNING)

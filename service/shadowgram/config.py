@@ -1,0 +1,114 @@
+"""The configuration: a TOML file, overridden by SHADOWGRAM_* variables, overridden by flags."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, ValidationInfo
+
+from shadowgram.errors import InputError, explain
+from shadowgram.stream.settings import StreamSettings
+from shadowgram.textfiles import read_toml
+from shadowgram.trigger.settings import TriggerSettings
+from shadowgram_protocol import endpoints
+
+_PREFIX = "SHADOWGRAM_"
+# Variables that others read: the tests, the table cache, and the clients.
+_NOT_SETTINGS = {"DATA", "CACHE", "KEY", "SERVER_KEY"}
+
+
+def _default_state_dir() -> Path:
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "shadowgram"
+
+
+def _beside_file(path: Path, info: ValidationInfo) -> Path:
+    return Path(info.context or ".") / path.expanduser()
+
+
+def _instrument_beside_file(name: str, info: ValidationInfo) -> str:
+    path = _beside_file(Path(name), info)
+    return str(path) if path.is_file() or path.suffix else name
+
+
+def _check_http(address: str) -> str:
+    host, _, port = address.rpartition(":")
+    if not port.isdecimal() or int(port) >= 2**16:
+        raise ValueError(f"{address!r} is neither a port nor HOST:PORT")
+    return f"{host or '127.0.0.1'}:{port}"
+
+
+File = Annotated[Path, AfterValidator(_beside_file)]
+Endpoint = Annotated[str, AfterValidator(endpoints.check)]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+
+
+class RecordingSettings(_Table):
+    """The `[recording]` table: what the daemon keeps of its input."""
+
+    input_mb: float = Field(default=0, ge=0)  # cap on the recording of all input; 0 records none
+    alerts_mb: float = Field(default=1000, ge=0)  # cap on the events kept around alerts
+    before_s: float = Field(default=600, ge=0)
+    after_s: float = Field(default=30, ge=0)
+
+
+class CurveSettings(_Table):
+    """The `[curve]` table: the daemon's secret key, and the public keys of those whom it admits."""
+
+    secret_key: File
+    senders: tuple[File, ...] = ()
+    subscribers: tuple[File, ...] = ()
+
+
+class Config(_Table):
+    """Every setting. docs/configuration.md describes each."""
+
+    instrument: Annotated[str, AfterValidator(_instrument_beside_file)] | None = None
+    catalogue: File | None = None
+    ingest: Endpoint = endpoints.INGEST
+    publish: Endpoint = endpoints.PUBLISH
+    query: Endpoint = endpoints.QUERY
+    http: Annotated[str, AfterValidator(_check_http)] | None = None
+    insecure: bool = False
+    state_dir: File = Field(default_factory=_default_state_dir)
+    queue_mb: float = Field(default=64, gt=0, le=65536)
+    when_full: Literal["wait", "drop"] = "wait"
+    trigger: TriggerSettings = TriggerSettings()
+    stream: StreamSettings = StreamSettings()
+    recording: RecordingSettings = RecordingSettings()
+    curve: CurveSettings | None = None
+
+
+def load_config(path: Path | None, **flags: object) -> Config:
+    """Return the settings of the file at `path`, the environment, and those `flags` that are not None.
+
+    Paths in the file are relative to it. Raises `InputError` with the source and the key that is wrong.
+    """
+    settings: dict[str, Any] = {}
+    if path is not None:
+        settings = _validate(read_toml(path), path, path.parent).model_dump(exclude_unset=True)
+    names = sorted(name for name in os.environ if name.startswith(_PREFIX))
+    names = [name for name in names if name.removeprefix(_PREFIX) not in _NOT_SETTINGS]
+    for name in names:
+        _override(settings, name)
+    _validate(settings, f"environment ({', '.join(names)})")
+    return _validate(settings | {key: flag for key, flag in flags.items() if flag is not None}, "options")
+
+
+def _validate(settings: dict[str, Any], place: object, folder: Path | None = None) -> Config:
+    try:
+        return Config.model_validate(settings, context=folder)
+    except ValidationError as error:
+        raise explain(error, place) from None
+
+
+def _override(settings: dict[str, Any], variable: str) -> None:
+    """Put the value of SHADOWGRAM_<KEY> or SHADOWGRAM_<TABLE>__<KEY> in its place."""
+    table, _, key = variable.removeprefix(_PREFIX).lower().rpartition("__")
+    place = settings.setdefault(table, {}) if table else settings
+    if not isinstance(place, dict):
+        raise InputError(f"environment ({variable}): {table} is not a table")
+    value = os.environ[variable]
+    place[key] = value.split(os.pathsep) if key in ("senders", "subscribers") else value
