@@ -1,0 +1,152 @@
+"""The normalised posterior of a direction, and its highest-density regions."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from contourpy import LineType, contour_generator
+from numpy.typing import ArrayLike
+
+from shadowgram.arrays import FloatArray
+from shadowgram.errors import InputError
+from shadowgram.inference.likelihood import Method
+from shadowgram.inference.tiles import Tiles, log_sum
+from shadowgram.instrument.frames import (
+    DEG2_PER_SR,
+    angles_from_vector,
+    separation_deg,
+    solid_angle_per_tangent_area,
+    tangent_from_vector,
+    vector_from_angles,
+    vector_from_tangent,
+)
+
+# A tile with at least this probability is cut into this many cells along each axis.
+_PARTS = ((2e-3, 8), (5e-5, 4), (1e-14, 2))
+_MAX_OUTLINE_TILES = 2000  # above which an outline follows the nodes alone
+
+
+class Cells(NamedTuple):
+    """Small pieces of the sky that hold the posterior between them, densest first."""
+
+    vector: FloatArray  # of the centre, in the instrument frame
+    width_deg: FloatArray  # the longer side
+    solid_angle_sr: FloatArray
+    probability: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The smallest part of the sky that holds `probability`. It may have many islands."""
+
+    probability: float
+    area_deg2: float
+    _tiles: Tiles = field(repr=False)
+    _log_density: float = field(repr=False)
+
+    @cached_property
+    def rings(self) -> list[FloatArray]:
+        """Closed rings of [theta, phi]. A direction is inside if an odd number of them enclose it."""
+        tiles = self._tiles
+        tiles = tiles[tiles.highest + np.minimum(tiles.bend.sum(axis=1) / 8, 0.5) >= self._log_density]
+        # A margin all round closes the rings that the edge of the field would cut.
+        parts = 4 if len(tiles) < _MAX_OUTLINE_TILES else 2
+        x, y = (np.r_[line[0] - 1e-3, line, line[-1] + 1e-3] for line in tiles.grid_lines(parts))
+        height = np.maximum(tiles.rasterised(x, y) - self._log_density, -1e4)
+        level = min(0.0, height.max() - 1e-3)
+        lines = contour_generator(x * tiles.step[0], y * tiles.step[1], height, line_type=LineType.Separate)
+        return [
+            np.column_stack(angles_from_vector(vector_from_tangent(*np.asarray(ring).T)))
+            for ring in lines.lines(level)
+        ]
+
+
+class Posterior:
+    """Where a burst came from, in the instrument frame. `locate` makes one."""
+
+    def __init__(self, tiles: Tiles, method: Method) -> None:
+        self.method = method
+        self._tiles = tiles
+        probability = np.exp(tiles.log_mass - log_sum(tiles.log_mass))
+        pieces, ceiling = [], np.inf
+        for least, parts in _PARTS:
+            group = tiles[(probability >= least) & (probability < ceiling)]
+            x, y, log_density = group.subdivided(parts)
+            size = np.repeat(2 * group.half * tiles.step / parts, parts**2, axis=0).T
+            pieces.append([x.ravel() * tiles.step[0], y.ravel() * tiles.step[1], *size, log_density.ravel()])
+            ceiling = least
+        tan_x, tan_y, width, height, log_density = (
+            np.concatenate(piece) for piece in zip(*pieces, strict=True)
+        )
+        order = np.argsort(-log_density)[: np.isfinite(log_density).sum()]
+
+        self._tangents = tan_x[order], tan_y[order]
+        self._width = np.maximum(width, height)[order]
+        self._solid_angle = (width * height)[order] * solid_angle_per_tangent_area(*self._tangents)
+        self._log_density = log_density[order]
+        mass = np.exp(self._log_density - self._log_density[0]) * self._solid_angle
+        self._log_norm = self._log_density[0] + np.log(mass.sum())
+        self._probability = mass / mass.sum()
+        self._held = np.cumsum(self._probability)
+        self._peak = vector_from_tangent(self._tangents[0][0], self._tangents[1][0])
+
+    def __repr__(self) -> str:
+        return (
+            f"Posterior(theta_deg={self.theta_deg:.5f}, phi_deg={self.phi_deg:.5f}, method={self.method!r})"
+        )
+
+    @property
+    def theta_deg(self) -> float:
+        """The maximum's angle from the boresight."""
+        return float(angles_from_vector(self._peak)[0])
+
+    @property
+    def phi_deg(self) -> float:
+        """The maximum's azimuth, from +x toward +y."""
+        return float(angles_from_vector(self._peak)[1])
+
+    def region(self, probability: float) -> Region:
+        """Return the highest-density region that holds `probability`."""
+        _check_probability(probability)
+        solid_angle = np.interp(probability, np.r_[0, self._held], np.r_[0, np.cumsum(self._solid_angle)])
+        threshold = np.interp(probability, self._held - self._probability / 2, self._log_density)
+        return Region(probability, float(solid_angle * DEG2_PER_SR), self._tiles, float(threshold))
+
+    def credible_level(self, theta_deg: float, phi_deg: float) -> float:
+        """Return the probability of the smallest region that holds this direction; 1 outside the field."""
+        depth = -self._log_density_at(theta_deg, phi_deg)
+        level = np.interp(depth, -self._log_density, self._held - self._probability / 2, left=0.0, right=1.0)
+        return min(float(level), 1.0)
+
+    def density_per_sr(self, theta_deg: ArrayLike, phi_deg: ArrayLike) -> FloatArray:
+        """Return the probability per steradian in these directions."""
+        density: FloatArray = np.exp(self._log_density_at(theta_deg, phi_deg) - self._log_norm)
+        return density
+
+    def radius_deg(self, probability: float) -> float:
+        """Return the great-circle radius about the maximum that holds `probability`."""
+        _check_probability(probability)
+        distance = separation_deg(vector_from_tangent(*self._tangents), self._peak)
+        order = np.argsort(distance)
+        held = np.cumsum(self._probability[order]) - self._probability[order] / 2
+        return max(
+            float(np.interp(probability, held, distance[order])), float(np.degrees(self._width[0])) / 2
+        )
+
+    def cells(self) -> Cells:
+        """Return the posterior as a weighted cloud of points."""
+        vector = vector_from_tangent(*self._tangents)
+        return Cells(vector, np.degrees(self._width) * vector[:, 2], self._solid_angle, self._probability)
+
+    def _log_density_at(self, theta_deg: ArrayLike, phi_deg: ArrayLike) -> FloatArray:
+        vector = vector_from_angles(theta_deg, phi_deg)
+        if not np.isfinite(vector).all():
+            raise InputError("theta and phi must be finite")
+        x, y = tangent_from_vector(vector.reshape(-1, 3))
+        return self._tiles.at(x / self._tiles.step[0], y / self._tiles.step[1]).reshape(vector.shape[:-1])
+
+
+def _check_probability(probability: float) -> None:
+    if not 0 < probability < 1:
+        raise InputError(f"a probability must lie between 0 and 1, not {probability}")

@@ -1,0 +1,59 @@
+"""Widening a posterior by a systematic error."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from shadowgram.arrays import FloatArray
+from shadowgram.inference.tiles import Tiles, log_sum
+
+_RADIUS_IN_SIGMA = math.sqrt(-2 * math.log(1 - 0.683))
+_REACH = 4.5  # standard deviations
+_NEGLIGIBLE = 1e-7
+
+
+def widened(tiles: Tiles, radius_deg: float) -> Tiles:
+    """Return the density convolved with a circular Gaussian that holds 68.3% within `radius_deg`."""
+    held = tiles[tiles.log_mass > log_sum(tiles.log_mass) + math.log(_NEGLIGIBLE)]
+    # The tangent plane stretches angles; its scale at the peak serves for all.
+    peak = held.centre[held.highest.argmax()] * tiles.step
+    stretch = np.sqrt((1 + peak @ peak) * (1 + peak**2))
+    sigma = math.radians(radius_deg) / _RADIUS_IN_SIGMA * stretch / tiles.step
+
+    x_lines, y_lines = held.grid_lines(4)
+    log_density = held.rasterised((x_lines[1:] + x_lines[:-1]) / 2, (y_lines[1:] + y_lines[:-1]) / 2)
+    density = np.exp(log_density - log_density.max())
+
+    def convolved(tan_x: FloatArray, tan_y: FloatArray) -> FloatArray:
+        x, column = np.unique(tan_x / tiles.step[0], return_inverse=True)
+        y, row = np.unique(tan_y / tiles.step[1], return_inverse=True)
+        grid = _blur(y, y_lines, sigma[1]) @ density @ _blur(x, x_lines, sigma[0]).T
+        return np.log(np.maximum(grid[row, column], 1e-30))
+
+    cover = _with_surroundings(tiles, held, np.ceil(_REACH * sigma / 2))
+    return replace(cover, nodes=np.full_like(cover.nodes, np.nan)).evaluated(convolved).refined(convolved)
+
+
+def _blur(points: FloatArray, lines: FloatArray, sigma: float) -> FloatArray:
+    """Return the Gaussian's share about each point that falls between each pair of lines."""
+    # Taken on the falling side, where the difference keeps its digits.
+    distance, half = np.abs(points[:, None] - (lines[1:] + lines[:-1]) / 2), np.diff(lines) / 2
+    share: FloatArray = ndtr((half - distance) / sigma) - ndtr((-half - distance) / sigma)
+    return share
+
+
+def _with_surroundings(tiles: Tiles, held: Tiles, reach: FloatArray) -> Tiles:
+    """Return `tiles` where they lie within `reach` unsplit tiles of `held`, and new ones in the gaps there."""
+
+    def places(some: Tiles) -> FloatArray:
+        return np.floor(some.centre / 2) @ np.array([1, 1j])
+
+    wanted = np.unique(places(held))
+    for steps, direction in zip(reach, (1, 1j), strict=True):
+        wanted = np.unique(wanted[:, None] + direction * np.arange(-steps, steps + 1))
+    new = np.setdiff1d(wanted, places(tiles))
+    centre = 2 * np.column_stack([new.real, new.imag]) + 1
+    gaps = replace(tiles, centre=centre, half=np.ones_like(centre), nodes=np.empty((len(new), 3, 3)))
+    return tiles[np.isin(places(tiles), wanted)] + gaps
