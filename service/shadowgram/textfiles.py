@@ -1,26 +1,136 @@
-"""Text files as people save them."""
+"""Files as people save them: gzipped or not, in any Unicode encoding, with any line ends and separators."""
 
+import codecs
+import gzip
+import io
+import re
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, BinaryIO, TextIO
 
-import numpy as np
+from isal import igzip, isal_zlib
 
-from shadowgram.arrays import FloatArray
 from shadowgram.errors import InputError
+
+if TYPE_CHECKING:
+    from shadowgram.arrays import FloatArray
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_OTHER_FORMATS = {
+    b"PK\x03\x04": "a workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"BZh9": "compressed with bzip2",
+    b"\xfd7zX": "compressed with xz",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd",
+}
+UNREADABLE = "\N{REPLACEMENT CHARACTER}"  # stands for a byte of a legacy code page
+
+
+@contextmanager
+def open_bytes(path: Path) -> Iterator[BinaryIO]:
+    """Open a file, through gzip if its content is that. Failures to read it become `InputError`."""
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: not a regular file")
+        with path.open("rb") as file:
+            if file.peek(2).startswith(b"\x1f\x8b"):
+                with igzip.open(file) as unzipped:  # type: ignore[no-untyped-call]
+                    yield unzipped
+            else:
+                yield file
+    except (EOFError, isal_zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"{path}: the gzip data is damaged or cut short ({error})") from None
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}") from None
+
+
+def first_bytes(path: Path, size: int) -> bytes:
+    """Return how a file's content starts."""
+    with open_bytes(path) as file:
+        return file.read(size)
+
+
+@contextmanager
+def open_text(path: Path) -> Iterator[TextIO]:
+    """Open a text file in the encoding that its first bytes show."""
+    start = first_bytes(path, 4)
+    if start in _OTHER_FORMATS:
+        raise InputError(f"{path}: this is {_OTHER_FORMATS[start]}; save it as plain or gzipped text")
+    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(start.find(0), "utf-8-sig")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), unmarked)
+    with open_bytes(path) as file, io.TextIOWrapper(file, encoding, errors="replace") as text:
+        yield text
+
+
+def parse_number(cell: str) -> float:
+    """Return the number in a cell, with a decimal point or comma, or raise `ValueError`."""
+    return float(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     """Return the tables of a TOML file."""
+    with open_text(path) as file:
+        text = file.read().replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
     try:
-        return tomllib.loads(path.read_text("utf-8-sig"))
-    except (OSError, ValueError) as error:
+        tables = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: {error}") from None
+    if UNREADABLE in repr(tables):
+        raise InputError(f"{path}: a name in it is in a legacy code page; save the file as UTF-8")
+    return tables
 
 
-def read_grid(path: Path) -> FloatArray:
-    """Return a file's rows of numbers as a two-dimensional array, first row first."""
+def read_grid(path: Path) -> "FloatArray":
+    """Return a file's rows of numbers, first row first. Titles above them and # comments are skipped."""
+    import numpy as np  # here, because commands that only read a configuration must start at once
+
+    rows: list[FloatArray] = []
+    with open_text(path) as file:
+        for number, line in enumerate(file, 1):
+            cells = _grid_cells(line)
+            if not cells or (not rows and _is_title(cells)):
+                continue
+            try:
+                rows.append(np.array([parse_number(cell) for cell in cells]))
+            except ValueError:
+                column, cell = next(each for each in enumerate(cells, 1) if not _is_number(each[1]))
+                raise InputError(
+                    f"{path}: line {number}, column {column}: {cell[:40]!r} is not a number"
+                ) from None
+            if len(cells) != len(rows[0]):
+                raise InputError(
+                    f"{path}: line {number} has {len(cells)} numbers, and the first row {len(rows[0])}"
+                )
+    if not rows:
+        raise InputError(f"{path}: there are no rows of numbers in it")
+    return np.array(rows)
+
+
+def _grid_cells(line: str) -> list[str]:
+    line = line.partition("#")[0].replace('"', "").strip(" \t\n,;|\x1a\N{NO-BREAK SPACE}")
+    if not line or line.lower() == "sep=":
+        return []
+    # A comma separates only where nothing else does: otherwise it is a decimal comma.
+    for separator in (";", r"\|", r"(?<![,\s])\s+(?![,\s])"):
+        if len(cells := re.split(separator, line)) > 1:
+            return cells
+    return line.split(",")
+
+
+def _is_title(cells: list[str]) -> bool:
+    return not _is_number(cells[0]) and 2 * sum(map(_is_number, cells)) <= len(cells)
+
+
+def _is_number(cell: str) -> bool:
     try:
-        return np.loadtxt(path, ndmin=2)
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path}: {error}") from None
+        parse_number(cell)
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,72 @@
+"""The native recording: an 8-byte header, then each batch as sent, after its length and its CRC-32.
+
+There is no index and no footer, so a file that a crash cut short is whole up to the cut.
+"""
+
+import struct
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Self
+
+import structlog
+
+from shadowgram.errors import InputError
+from shadowgram.textfiles import open_bytes
+from shadowgram_protocol.batch import MAX_BATCH_BYTES
+
+SUFFIX = ".sgr"
+MAGIC = b"SHGREC"
+VERSION = 1
+
+_HEADER = struct.Struct("<6sH")
+_RECORD = struct.Struct("<II")
+
+log = structlog.get_logger()
+
+
+class RecordingWriter:
+    """Writes encoded batches to a new file. Each reaches the operating system before `write` returns."""
+
+    def __init__(self, path: Path) -> None:
+        self._file = path.open("wb")
+        self.size_bytes = self._file.write(_HEADER.pack(MAGIC, VERSION))
+
+    def write(self, frame: bytes | memoryview) -> None:
+        """Append one encoded batch."""
+        self.size_bytes += self._file.write(_RECORD.pack(len(frame), zlib.crc32(frame)))
+        self.size_bytes += self._file.write(frame)
+        self._file.flush()
+
+    def close(self) -> None:
+        """Close the file."""
+        self._file.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def read_frames(path: Path) -> Iterator[bytes]:
+    """Yield a recording's frames, up to the cut if it was cut short. A damaged one is logged and skipped."""
+    with open_bytes(path) as file:
+        header = file.read(_HEADER.size)
+        if len(header) < _HEADER.size or not header.startswith(MAGIC):
+            raise InputError(f"{path}: not a Shadowgram recording")
+        if (version := _HEADER.unpack(header)[1]) != VERSION:
+            raise InputError(f"{path}: the recording has version {version}, and this release reads {VERSION}")
+        offset = _HEADER.size
+        try:
+            while prefix := file.read(_RECORD.size):
+                size, checksum = _RECORD.unpack(prefix)
+                if size > MAX_BATCH_BYTES or len(frame := file.read(size)) < size:
+                    raise EOFError
+                if zlib.crc32(frame) != checksum:
+                    log.warning("damaged batch skipped", file=str(path), byte=offset)
+                elif frame:  # a power cut can leave zeros, which read as empty frames
+                    yield frame
+                offset += _RECORD.size + size
+        except (EOFError, struct.error):
+            log.warning("recording is cut short", file=str(path), byte=offset)

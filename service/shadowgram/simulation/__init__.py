@@ -1,0 +1,6 @@
+"""Synthetic photon streams. Photons are traced one by one, so they are an independent check of tau."""
+
+from shadowgram.simulation.scenario import Burst, NoisyPixels, Scenario, Shower, Slew, SteadySource
+from shadowgram.simulation.stream import simulate, true_bursts
+
+__all__ = ["Burst", "NoisyPixels", "Scenario", "Shower", "Slew", "SteadySource", "simulate", "true_bursts"]

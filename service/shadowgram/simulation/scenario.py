@@ -1,0 +1,180 @@
+"""What happens in a simulation. Times are stream times, and spectra are power laws, E^-photon_index."""
+
+import math
+from datetime import date
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from shadowgram.errors import explain
+from shadowgram.instrument.clock import epoch_from_iso
+from shadowgram.textfiles import read_toml
+
+
+def _rising(interval: tuple[float, float]) -> tuple[float, float]:
+    if interval[1] <= interval[0]:
+        raise ValueError("an interval must stop after it starts")
+    return interval
+
+
+Interval = Annotated[tuple[float, float], AfterValidator(_rising)]
+Duration = Annotated[float, Field(ge=1e-6, le=1e9)]
+Amount = Annotated[float, Field(ge=0, le=1e12)]
+PhotonIndex = Annotated[float, Field(ge=-5, le=10)]
+Index = Annotated[int, Field(ge=0)]
+Size = Annotated[int, Field(ge=1)]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Source(_Table):
+    """A point fixed on the sky: at (ra, dec), or where (theta, phi) points when the source turns on."""
+
+    theta_deg: float = Field(default=0.0, ge=0, le=180)
+    phi_deg: float = 0.0
+    ra_deg: float | None = None
+    dec_deg: float | None = Field(default=None, ge=-90, le=90)
+    photon_index: PhotonIndex | None = None  # the background's, unless given
+
+    @model_validator(mode="after")
+    def _check_position(self) -> Self:
+        if (self.ra_deg is None) != (self.dec_deg is None):
+            raise ValueError("give both ra_deg and dec_deg")
+        if self.ra_deg is not None and (self.theta_deg or self.phi_deg):
+            raise ValueError("give theta_deg and phi_deg, or ra_deg and dec_deg, but not both")
+        return self
+
+
+class Burst(Source):
+    """A transient whose photons all arrive within `duration_s`."""
+
+    start_s: float
+    duration_s: Duration = 1.0
+    shape: Literal["box", "gaussian", "fred"] = "box"
+    counts: Amount | None = None  # omega: the number expected to be detected
+    snr: float | None = Field(default=None, ge=0, le=1e6)  # omega / sqrt(omega + background in the duration)
+
+    @model_validator(mode="after")
+    def _check_brightness(self) -> Self:
+        if (self.counts is None) == (self.snr is None):
+            raise ValueError("give either counts or snr")
+        return self
+
+
+class SteadySource(Source):
+    """A source that shines throughout."""
+
+    rate_hz: Amount  # that it would give on the axis
+
+
+class NoisyPixels(_Table):
+    """A rectangle of `size` bins from bin (x, y) that counts by itself: throughout, or from start to stop."""
+
+    rate_hz: Amount  # of all its bins together
+    x: Index
+    y: Index = 0
+    camera: Index = 0
+    size: tuple[Size, Size] = (1, 1)
+    start_s: float = -math.inf
+    stop_s: float = math.inf
+    photon_index: PhotonIndex | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _rising((self.start_s, self.stop_s))
+        return self
+
+
+class Shower(_Table):
+    """A particle shower: `counts` events all over the detector, nearly at once."""
+
+    start_s: float
+    counts: int = Field(default=120, ge=1, le=10**6)
+    duration_s: Duration = 1e-4
+
+
+class Slew(_Table):
+    """A turn at constant speed about an axis of the spacecraft. The default swings the view toward +x."""
+
+    start_s: float
+    duration_s: Duration
+    angle_deg: float
+    axis: tuple[float, float, float] = (0.0, 1.0, 0.0)
+
+    @field_validator("axis")
+    @classmethod
+    def _check_axis(cls, axis: tuple[float, ...]) -> tuple[float, ...]:
+        if not any(axis):
+            raise ValueError("the axis has no direction")
+        return axis
+
+
+class Scenario(_Table):
+    """A stretch of telemetry. A `light_curve` gives the defaults of start, duration, epoch and rate."""
+
+    start_s: float | None = None  # 0
+    duration_s: Duration | None = None  # 60
+    epoch: str | None = None  # UTC of stream time 0
+
+    background_hz: Amount | None = None  # 500 over all cameras; with a light curve, its median rate
+    background_index: PhotonIndex = 1.5
+    background_profile: tuple[tuple[float, Amount], ...] = ()  # (time, factor), joined by straight lines
+    light_curve: Path | None = None  # a measured background, whose gaps are dead time
+    efficiency_scatter: float = Field(default=0.0, ge=0, le=1)  # relative, from bin to bin
+
+    bursts: tuple[Burst, ...] = ()
+    steady_sources: tuple[SteadySource, ...] = ()
+    noisy_pixels: tuple[NoisyPixels, ...] = ()
+    showers: tuple[Shower, ...] = ()
+    gaps: tuple[Interval, ...] = ()
+
+    attitude: tuple[float, float, float, float] | None = None  # before any slew; None: never reported
+    slews: tuple[Slew, ...] = ()
+    attitude_lost: tuple[Interval, ...] = ()
+
+    @field_validator("epoch", mode="before")
+    @classmethod
+    def _check_epoch(cls, epoch: object) -> object:
+        if isinstance(epoch, date):  # TOML has dates of its own
+            epoch = epoch.isoformat()
+        if isinstance(epoch, str):
+            epoch_from_iso(epoch)
+        return epoch
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.background_profile and self.light_curve:
+            raise ValueError("give background_profile or light_curve, but not both")
+        if any(later[0] < earlier[0] for earlier, later in pairwise(self.background_profile)):
+            raise ValueError("the times of background_profile must not fall")
+        if any(later.start_s < slew.start_s + slew.duration_s for slew, later in pairwise(self.slews)):
+            raise ValueError("each slew must end before the next starts")
+        if self.attitude is None:
+            if any(source.ra_deg is not None for source in (*self.bursts, *self.steady_sources)):
+                raise ValueError("a source at ra_deg and dec_deg needs an attitude")
+        elif abs(math.hypot(*self.attitude) - 1) > 1e-3:
+            raise ValueError(f"the attitude has length {math.hypot(*self.attitude):g}, not 1")
+        return self
+
+
+def load_scenario(path: Path) -> Scenario:
+    """Return the scenario in a TOML file, whose `light_curve` is relative to that file."""
+    tables = read_toml(path)
+    if isinstance(tables.get("light_curve"), str):
+        tables["light_curve"] = path.parent / tables["light_curve"]
+    try:
+        return Scenario.model_validate(tables)
+    except ValidationError as error:
+        raise explain(error, path) from None
