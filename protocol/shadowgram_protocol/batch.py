@@ -94,7 +94,7 @@ class PhotonBatch:
             raise MalformedBatchError(f"flags {flags} or tense {tense} is unknown")
         if events > MAX_EVENTS or attitudes > MAX_ATTITUDES:
             raise MalformedBatchError(
-                f"{events} events or {attitudes} attitudes exceed the limits, {MAX_EVENTS} and {MAX_ATTITUDES}"
+                f"{events} events or {attitudes} attitudes exceed the limits {MAX_EVENTS} and {MAX_ATTITUDES}"
             )
         offset = _HEADER.size + attitudes * ATTITUDE.itemsize
         if len(frame) != (size := offset + events * _EVENT_BYTES):

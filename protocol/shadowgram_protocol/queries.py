@@ -2,8 +2,10 @@
 
 from typing import Literal
 
+import zmq
 from pydantic import Field
 
+from shadowgram_protocol.connection import KeyFile, connect
 from shadowgram_protocol.messages import Alert, Message
 
 MAX_PAGE = 100
@@ -29,3 +31,20 @@ class Page(Message):
     sequence: int
     """The last sequence in the journal. If the page ends before it, ask again."""
     alerts: list[Alert]
+
+
+def ask(
+    endpoint: str, request: str, key: KeyFile | None, server_key: KeyFile | None, timeout_s: float
+) -> bytes:
+    """Return the daemon's reply to one request, or raise `ConnectionError`."""
+    with zmq.Context() as context, context.socket(zmq.REQ) as socket:
+        connect(socket, endpoint, key, server_key)
+        socket.sndtimeo = socket.rcvtimeo = int(1000 * timeout_s)
+        try:
+            socket.send_string(request)
+            reply: bytes = socket.recv()
+        except zmq.Again:
+            raise ConnectionError(
+                f"no answer from {endpoint} in {timeout_s:g} s: no daemon is there, or it wants other keys"
+            ) from None
+        return reply

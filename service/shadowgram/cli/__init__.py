@@ -4,11 +4,23 @@ import sys
 
 import typer
 
+from shadowgram.cli.demo import demo
+from shadowgram.cli.keygen import keygen
+from shadowgram.cli.record import record
+from shadowgram.cli.serve import serve
+from shadowgram.cli.status import status
+from shadowgram.cli.subscribe import subscribe
 from shadowgram.errors import InputError
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
+app.command()(demo)
+app.command()(serve)
+app.command()(subscribe)
+app.command()(status)
+app.command()(record)
+app.command()(keygen)
 
 # These log nothing, and start sooner without structlog.
 _CLIENTS = {"subscribe", "status", "keygen"}

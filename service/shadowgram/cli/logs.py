@@ -2,9 +2,21 @@
 
 import logging
 import sys
+from contextlib import suppress
 
 import structlog
 from structlog.typing import Processor
+
+
+class _Stderr:
+    """A logger for structlog that neither a full disk nor a closed pipe can make fail."""
+
+    def msg(self, line: str) -> None:
+        # Looked up for each line, because a progress bar replaces sys.stderr while it is shown.
+        with suppress(OSError):
+            sys.stderr.write(f"{line}\n")
+
+    debug = info = warning = error = critical = msg
 
 
 def log_to_stderr(level: int = logging.INFO) -> None:
@@ -16,8 +28,7 @@ def log_to_stderr(level: int = logging.INFO) -> None:
     structlog.configure(
         processors=[*stamps, *render],
         wrapper_class=structlog.make_filtering_bound_logger(level),
-        # Looked up for each line, because a progress bar replaces sys.stderr while it is shown.
-        logger_factory=lambda *_: structlog.WriteLogger(sys.stderr),
+        logger_factory=lambda *_: _Stderr(),
     )
     formatter = structlog.stdlib.ProcessorFormatter
     handler = logging.StreamHandler()

@@ -5,6 +5,8 @@ from typing import Annotated
 
 from typer import Option
 
+from shadowgram_protocol import endpoints
+
 ConfigFile = Annotated[Path | None, Option("--config", metavar="FILE", help="Configuration in TOML.")]
 Key = Annotated[
     Path | None,
@@ -12,4 +14,10 @@ Key = Annotated[
 ]
 ServerKey = Annotated[
     Path | None, Option(metavar="FILE", envvar="SHADOWGRAM_SERVER_KEY", help="That daemon's public key.")
+]
+Ingest = Annotated[
+    str | None, Option(metavar="EP", help=f"Where senders connect.  [default: {endpoints.INGEST}]")
+]
+Insecure = Annotated[
+    bool | None, Option("--insecure", help="Allow addresses beyond loopback without CURVE keys.")
 ]

@@ -1,0 +1,64 @@
+"""The query endpoint."""
+
+import json
+import sqlite3
+from collections.abc import Callable
+
+import zmq
+from pydantic import ValidationError
+
+from shadowgram.daemon.journal import Journal
+from shadowgram.daemon.sockets import Sockets, address_of
+from shadowgram.errors import InputError, explain
+from shadowgram_protocol.messages import Heartbeat, Message
+from shadowgram_protocol.queries import MAX_PAGE, AlertsRequest
+
+MAX_REQUEST_BYTES = 4096
+
+
+class _Request(Message):
+    request: str
+
+
+class Queries:
+    """Answers one JSON request with one JSON reply. Replies to a client that does not read are dropped."""
+
+    def __init__(
+        self, sockets: Sockets, endpoint: str, journal: Journal, describe: Callable[[], Heartbeat]
+    ) -> None:
+        self._journal = journal
+        self._socket = sockets.bind(
+            zmq.ROUTER, endpoint, "subscribers", sndhwm=8, rcvhwm=8, maxmsgsize=MAX_REQUEST_BYTES
+        )
+        self.endpoint = address_of(self._socket)
+        self.handlers: dict[str, Callable[[bytes], str]] = {
+            "alerts": self._page,
+            "status": lambda _: describe().to_json(),
+        }
+        """By the request's name. Each takes its JSON and returns the reply's, or raises `InputError`."""
+
+    def answer(self, timeout_s: float) -> None:
+        """Answer one request, if it comes within `timeout_s`."""
+        if self._socket.poll(max(1, int(1000 * timeout_s))):
+            *envelope, request = self._socket.recv_multipart()
+            self._socket.send_multipart([*envelope, self._reply(request).encode()])
+
+    def _reply(self, request: bytes) -> str:
+        try:
+            name = _Request.model_validate_json(request).request
+            if name not in self.handlers:
+                raise InputError(f"request: {name!r} is not one of {', '.join(self.handlers)}")
+            return self.handlers[name](request)
+        except ValidationError as error:
+            return json.dumps({"error": str(explain(error, "request"))})
+        except (InputError, OSError, sqlite3.Error) as error:
+            return json.dumps({"error": str(error)})
+
+    def _page(self, text: bytes) -> str:
+        request = AlertsRequest.model_validate_json(text)
+        # Read first, so that an empty page proves that nothing up to `sequence` is left to fetch.
+        sequence = self._journal.last_sequence
+        alerts = self._journal.read(request.since, min(request.limit, MAX_PAGE))
+        # Joined as text: each alert goes out to the byte as it was published.
+        head = f'"journal_id":"{self._journal.id}","since":{request.since},"sequence":{sequence}'
+        return f'{{{head},"alerts":[{",".join(alerts)}]}}'

@@ -1,0 +1,117 @@
+"""The one thread that touches the pipeline."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+
+import structlog
+
+from shadowgram.config import Config
+from shadowgram.daemon.health import Health
+from shadowgram.daemon.intake import Arrival
+from shadowgram.daemon.recorder import AlertRecorder, InputRecorder
+from shadowgram.daemon.snapshots import restore_snapshot, save_snapshot
+from shadowgram.daemon.worker import Worker
+from shadowgram.pipeline import Notice, Pipeline, Status
+from shadowgram_protocol.messages import Alert
+
+STUCK_S = 30.0
+SNAPSHOT_EVERY_S = 5.0  # of stream time
+_REFRESH_S = 0.05
+
+log = structlog.get_logger()
+
+
+class Search:
+    """Feeds the pipeline, records what it is fed, and keeps copies of its state for other threads.
+
+    `publish` takes a notice and the monotonic time at which its batch came, and returns it as published.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        make_pipeline: Callable[[], Pipeline],
+        publish: Callable[[Notice, float], Notice],
+        disk: Worker,
+        health: Health,
+    ) -> None:
+        self._make_pipeline, self._publish, self._disk, self._health = make_pipeline, publish, disk, health
+        self._pipeline = make_pipeline()
+        self._snapshot_path = config.state_dir / "background.npz"
+        self._input = InputRecorder(config.state_dir / "input", config.recording, disk)
+        self._around_alerts = AlertRecorder(config.state_dir / "alerts", config.recording, disk)
+        self._earlier_counters: Counter[str] = Counter()  # of pipelines that failed
+        self._refreshed_s = math.inf
+        self._saved_stream_time = self._saved_s = -math.inf
+        self.status: Status = self._pipeline.status()
+        """As of a moment ago."""
+
+    @property
+    def counters(self) -> dict[str, int]:
+        """What the pipeline has counted since the daemon started."""
+        return self._earlier_counters.copy() + Counter(self.status.counters)
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether one batch has taken far too long."""
+        return time.monotonic() - self._refreshed_s > STUCK_S
+
+    def prepare(self) -> None:
+        """Do now all that would otherwise delay the first alert."""
+        self._pipeline.prepare()
+        restore_snapshot(self._snapshot_path, self._pipeline)
+        self.refresh()
+
+    def process(self, arrival: Arrival) -> None:
+        """Search one batch, and publish what it decides."""
+        self._input.add(arrival.frame)
+        self._around_alerts.add(arrival)
+        self._advance(partial(self._pipeline.process, arrival.batch), arrival.monotonic_s)
+        if arrival.batch.final or time.monotonic() - self._refreshed_s > _REFRESH_S:
+            self.refresh()
+            if arrival.batch.final and self.status.state == "waiting":
+                self._around_alerts.forget()
+
+    def refresh(self) -> None:
+        """Bring `status` up to date, and save the background if it is due."""
+        self.status, self._refreshed_s = self._pipeline.status(), time.monotonic()
+        if (stream_time := self.status.stream_time) is None:
+            return
+        self._around_alerts.advance(stream_time)
+        is_due = abs(stream_time - self._saved_stream_time) >= SNAPSHOT_EVERY_S
+        # A fast replay covers that much stream time in no time at all.
+        if is_due and self._refreshed_s - self._saved_s >= 0.5:
+            self._saved_stream_time, self._saved_s = stream_time, self._refreshed_s
+            self._save_background()
+
+    def finish(self) -> None:
+        """Save the background, and publish what the pipeline still holds."""
+        self._save_background()
+        self._advance(self._pipeline.flush, time.monotonic())
+        self._input.close()
+        self._around_alerts.close()
+
+    def _advance(self, step: Callable[[], list[Notice]], arrived_s: float) -> None:
+        try:
+            notices = step()
+        except Exception as error:
+            # Our own fault. A warm-up loses less than a daemon that stays down.
+            log.exception("the pipeline failed, and starts afresh")
+            self._health.fail("pipeline", repr(error))
+            self._earlier_counters += Counter(self.status.counters) + Counter(pipeline_failures=1)
+            self._pipeline = self._make_pipeline()
+            self._pipeline.prepare()
+            self.status = self._pipeline.status()
+            return
+        for message in [self._publish(notice, arrived_s).message for notice in notices]:
+            if isinstance(message, Alert):
+                self._around_alerts.keep(message)
+
+    def _save_background(self) -> None:
+        # An empty snapshot must not replace one that is still of use.
+        if snapshot := self._pipeline.snapshot():
+            size = sum(array.nbytes for array in snapshot.values())
+            self._disk.submit("snapshot", partial(save_snapshot, self._snapshot_path, snapshot), size)

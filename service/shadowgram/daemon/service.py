@@ -1,0 +1,198 @@
+"""The daemon: how its parts and threads fit together.
+
+intake thread    ingest socket -> queue
+calling thread   queue -> pipeline -> journal -> publish socket
+desk thread      heartbeats and queries
+workers          one writes recordings and snapshots, one runs the listeners
+"""
+
+import gc
+import math
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from functools import partial
+from typing import Self
+
+import structlog
+
+from shadowgram.config import Config
+from shadowgram.daemon import systemd
+from shadowgram.daemon.health import Health
+from shadowgram.daemon.intake import POLL_S, Intake
+from shadowgram.daemon.journal import Journal
+from shadowgram.daemon.metrics import Metrics
+from shadowgram.daemon.publisher import Publisher
+from shadowgram.daemon.queries import Queries
+from shadowgram.daemon.search import Search
+from shadowgram.daemon.sockets import Sockets
+from shadowgram.daemon.state import lock_state_dir
+from shadowgram.daemon.worker import Worker
+from shadowgram.instrument.model import Instrument
+from shadowgram.pipeline import Notice, Pipeline
+from shadowgram.recordings.catalogue import read_catalogue
+from shadowgram_protocol.messages import Alert, Heartbeat
+
+HEARTBEAT_S = 1.0
+# A notice holds its posterior.
+_NOTICE_BYTES = 1_000_000
+_LOGGED_FIELDS = {"id", "sequence", "alert_type", "trigger_stream_time", "ra", "dec", "rate_snr", "image_snr"}
+
+log = structlog.get_logger()
+
+
+class Daemon:
+    """Takes the state directory and binds the endpoints, or raises `InputError`. `run` does the rest."""
+
+    def __init__(self, config: Config, instrument: Instrument) -> None:
+        self.config, self.instrument = config, instrument
+        self.ready = threading.Event()
+        self.listeners: dict[str, Callable[[Notice], object]] = {}
+        """By name. Each is given every notice after it is published, in order, on a worker's thread."""
+        self.http_url: str | None = None
+        self._started_s = time.monotonic()
+        self._stop_requested = self._thread_failed = False
+        self._threads: list[tuple[str, Callable[[threading.Event], None]]] = [("desk", self._keep_desk)]
+        catalogue = read_catalogue(config.catalogue) if config.catalogue else []
+        make_pipeline = partial(Pipeline, instrument, config.trigger, config.stream, catalogue)
+
+        with ExitStack() as stack:
+            stack.enter_context(lock_state_dir(config.state_dir))
+            self.health = Health()
+            self.journal = stack.enter_context(closing(Journal(config.state_dir, self.health)))
+            sockets = stack.enter_context(closing(Sockets(config)))
+            self.intake = Intake(sockets, config)
+            self.publisher = Publisher(sockets, config.publish, self.journal)
+            self.queries = Queries(sockets, config.query, self.journal, self.describe)
+            self.metrics = Metrics(self.describe)
+            self._outputs = stack.enter_context(closing(Worker("outputs", self.health)))
+            disk = stack.enter_context(closing(Worker("disk", self.health)))
+            self.search = Search(config, make_pipeline, self._publish, disk, self.health)
+            if config.http is not None:
+                self._bind_http(config.http, stack)
+            self._resources = stack.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._resources.close()
+
+    def run(self) -> None:
+        """Get ready, then search until `stop` is called and the queue is empty."""
+        with ExitStack() as threads:
+            for name, work in self._threads:
+                self._start_thread(name, work, threads)
+            with ExitStack() as reading:
+                self._start_thread("intake", self.intake.read, reading)
+                self.search.prepare()
+                self._announce()
+                self._search_until_stopped()
+                systemd.notify("STOPPING=1")
+            while arrival := self.intake.take(0):
+                self.search.process(arrival)
+            self.search.finish()
+        if self._thread_failed:
+            raise RuntimeError("one of the daemon's threads failed; its traceback is in the log")
+        log.info("stopped", sequence=self.publisher.sequence)
+
+    def stop(self) -> None:
+        """Make `run` return soon. Safe in any thread, and in a signal handler."""
+        self._stop_requested = True
+
+    def describe(self) -> Heartbeat:
+        """Return the present state. Safe in any thread."""
+        status, now = self.search.status, time.monotonic()
+        return Heartbeat(
+            sequence=self.publisher.sequence,
+            journal_id=self.journal.id,
+            instrument=self.instrument.name,
+            state=status.state if self.ready.is_set() else "starting",
+            degraded=self.health.degraded + ["search: it is stuck on one batch"] * self.search.is_stuck,
+            uptime_s=round(now - self._started_s, 3),
+            stream_time=_known(status.stream_time),
+            idle_s=_known(round(self.intake.idle_s, 3)),
+            lag_s=round(self.intake.lag_s, 3),
+            rate_hz=_known(status.rate_hz),
+            background_hz=_known(status.background_hz),
+            masked_bins=status.masked_bins,
+            counters={**self.search.counters, **self.intake.counters, **self.publisher.counters},
+            query_endpoint=self.queries.endpoint,
+        )
+
+    def _search_until_stopped(self) -> None:
+        watchdog_s = time.monotonic()
+        while not self._stop_requested:
+            if arrival := self.intake.take():
+                self.search.process(arrival)
+            else:
+                self.search.refresh()
+            if time.monotonic() - watchdog_s > HEARTBEAT_S:
+                watchdog_s = time.monotonic()
+                systemd.notify("WATCHDOG=1")
+
+    def _publish(self, notice: Notice, arrived_s: float) -> Notice:
+        message = self.publisher.publish(notice.message)
+        if isinstance(message, Alert):
+            self.metrics.alert_latency.observe(time.monotonic() - arrived_s)
+        log.info(message.topic, **message.model_dump(include=_LOGGED_FIELDS, exclude_none=True))
+        notice = replace(notice, message=message)
+        for name, listener in self.listeners.items():
+            self._outputs.submit(name, partial(listener, notice), _NOTICE_BYTES)
+        return notice
+
+    def _keep_desk(self, stopping: threading.Event) -> None:
+        due_s = time.monotonic()
+        while not stopping.is_set():
+            if not self.ready.is_set():
+                due_s = time.monotonic() + POLL_S / 5
+            elif (now := time.monotonic()) >= due_s:
+                due_s = max(due_s + HEARTBEAT_S, now + HEARTBEAT_S / 2)
+                self.publisher.beat(self.describe)
+                self.journal.save()
+            self.queries.answer(min(POLL_S, due_s - time.monotonic()))
+
+    def _announce(self) -> None:
+        # What exists now stays for good, and a collection that walked through it would delay an alert.
+        gc.freeze()
+        self.ready.set()
+        systemd.notify("READY=1")
+        log.info(
+            "ready",
+            instrument=self.instrument.name,
+            ingest=self.intake.endpoint,
+            publish=self.publisher.endpoint,
+            query=self.queries.endpoint,
+            http=self.http_url,
+            state_dir=str(self.config.state_dir),
+            sequence=self.publisher.sequence,
+        )
+
+    def _bind_http(self, address: str, stack: ExitStack) -> None:
+        from shadowgram.daemon import web  # only a daemon with an HTTP port waits for Flask to load
+
+        listener = stack.enter_context(web.listen(address, self.config.insecure))
+        self.http_url = f"http://{address.rpartition(':')[0]}:{listener.getsockname()[1]}"
+        self._threads.append(("http", partial(web.serve, web.create_app(self), listener)))
+
+    def _start_thread(self, name: str, work: Callable[[threading.Event], None], stack: ExitStack) -> None:
+        """Run `work` until `stack` unwinds. If it fails, the daemon stops rather than limp on."""
+        stopping = threading.Event()
+
+        def guard() -> None:
+            try:
+                work(stopping)
+            except Exception:
+                log.exception("thread failed", thread=name)
+                self._thread_failed = self._stop_requested = True
+
+        thread = threading.Thread(target=guard, name=name)
+        thread.start()
+        stack.callback(thread.join)
+        stack.callback(stopping.set)
+
+
+def _known(value: float | None) -> float | None:
+    return value if value is not None and math.isfinite(value) else None
