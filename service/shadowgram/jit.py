@@ -9,10 +9,18 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
-_FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+_OPTIONS = {
+    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile `function` on first use and keep the result on disk. Other threads run while it does."""
-    compiled = numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
-    return cast("Callable[P, R]", compiled)
+    return cast("Callable[P, R]", numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+
+
+def bare_kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """Like `kernel`, for a function that makes no array. It counts no references, which slow inner loops."""
+    return cast("Callable[P, R]", numba.njit(cache=True, nogil=True, _nrt=False, **_OPTIONS)(function))

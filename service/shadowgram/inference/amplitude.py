@@ -12,11 +12,12 @@ import numpy as np
 
 from shadowgram.arrays import Float32Array, FloatArray, IntArray
 from shadowgram.inference.terms import approximate_term, exact_term
-from shadowgram.jit import kernel
+from shadowgram.jit import bare_kernel
 
 MIN_OPEN_AREA = 1e-7  # a direction that lights less of the detector is outside the field
 _MIN_OPEN = 1e-6  # a bin less open than this is dark
 _WINDOW = 8
+_MAX_SLIDES = 40
 _BROAD_SPACING = 0.4  # in log(flux), for a window that must hold the whole integrand
 _SHARP = 60.0  # curvature in log(flux) above which the integrand is a Gaussian
 _TAIL = 6.0  # how far the log of the integrand must have fallen at the top of a broad window
@@ -53,8 +54,22 @@ class LitCells(NamedTuple):
     """The cells that hold counts. Those of camera c are first[c] to first[c + 1]."""
 
     first: IntArray
+    first_kind: IntArray
     column: IntArray  # in Shadows.fraction
+    kind: IntArray  # rises
+
+
+class _Work(NamedTuple):
+    """Scratch space, since bare kernels cannot make their own."""
+
+    sums: FloatArray  # [shadow, flux]; a one-dimensional camera casts the same shadow for many directions
+    window: FloatArray
+    log_integrand: FloatArray
+    opened: IntArray
     kind: IntArray
+    share: Float32Array
+    shift: IntArray
+    dimmed: FloatArray
 
 
 def term_table(kinds: FloatArray, exact: bool, counts: float, excess: float) -> TermTable:
@@ -70,7 +85,7 @@ def term_table(kinds: FloatArray, exact: bool, counts: float, excess: float) -> 
     return TermTable(exact, kinds, flux, step, stride, lowest, cubic, values, filled)
 
 
-@kernel
+@bare_kernel
 def _fill(table: TermTable, kind: int, start: int, stop: int) -> None:
     old_start, old_stop = table.filled[kind, 0], table.filled[kind, 1]
     if old_start < old_stop:
@@ -86,12 +101,13 @@ def _fill(table: TermTable, kind: int, start: int, stop: int) -> None:
     table.filled[kind, 0], table.filled[kind, 1] = start, stop
 
 
-@kernel
-def _dimming(table: TermTable, fraction: float) -> tuple[int, float, float, float, float]:
+@bare_kernel
+def _dimming(
+    flux: FloatArray, step: float, c: FloatArray, fraction: float
+) -> tuple[int, float, float, float, float]:
     """Return the shift to the first of four nodes, and their weights, that dim a flux by `fraction`."""
-    down = int(-math.log(fraction) / table.step) + 1
-    t = fraction * table.flux[down] / table.flux[0] - 1
-    c = table.cubic
+    down = int(math.log(np.float32(fraction)) * (-1 / step)) + 1
+    t = fraction * flux[np.uint64(down)] * (1 / flux[0]) - 1
     return (
         -down - 1,
         c[0, 0] + t * (c[1, 0] + t * (c[2, 0] + t * c[3, 0])),
@@ -101,53 +117,66 @@ def _dimming(table: TermTable, fraction: float) -> tuple[int, float, float, floa
     )
 
 
-@kernel
+@bare_kernel
 def _sum_terms(
-    table: TermTable, fraction: Float32Array, column: IntArray, kind: IntArray, start: int, stride: int
-) -> FloatArray:
-    """Return sum_i f_i for one camera and one shadow, at each flux of a window."""
-    total, values, filled = np.zeros(_WINDOW), table.values, table.filled
-    span = (_WINDOW - 1) * stride + 4
-    # Bins are sorted into open, partly open and dark without a branch, which would be mispredicted.
-    opened, partly, partial = np.zeros(len(values) if len(values) < len(kind) else 0), np.empty_like(kind), 0
-    for cell in range(len(kind)):
-        share = fraction[column[cell]]
-        is_open = share > 1 - _MIN_OPEN and len(opened) > 0
-        if len(opened) > 0:
-            opened[kind[cell]] += is_open
-        partly[partial] = cell
-        partial += (share > _MIN_OPEN) & (not is_open)
-    for row in range(len(opened)):
-        if opened[row] > 0:
-            if start < filled[row, 0] or start + span > filled[row, 1]:
-                _fill(table, row, start, start + span)
-            for node in range(_WINDOW):
-                total[node] += opened[row] * values[row, start + node * stride]
-    last, shift, w0, w1, w2, w3 = -1.0, 0, 0.0, 0.0, 0.0, 0.0
-    for n in range(partial):
-        share, row = fraction[column[partly[n]]], kind[partly[n]]
-        if share != last:
-            last = share
-            shift, w0, w1, w2, w3 = _dimming(table, min(np.float64(share), 1.0))
-        first = start + shift
+    table: TermTable,
+    cells: LitCells,
+    camera: int,
+    fraction: Float32Array,
+    start: int,
+    stride: int,
+    work: _Work,
+) -> None:
+    """Put sum_i f_i, for one camera and one shadow, at each flux of a window into `work.window`."""
+    values, filled, span = table.values, table.filled, (_WINDOW - 1) * stride + 4
+
+    # Cells of one kind follow each other, and the wholly open ones among them make a single entry.
+    # Entries are kept or overwritten without a branch, which would be mispredicted.
+    entries, opened = np.uint64(0), 0
+    for cell in range(np.uint64(cells.first[camera]), np.uint64(cells.first[camera + 1])):
+        share = fraction[np.uint64(cells.column[cell])]
+        opened += share >= 1 - _MIN_OPEN
+        work.kind[entries], work.share[entries] = cells.kind[cell], share
+        entries += np.uint64((share > _MIN_OPEN) & (share < 1 - _MIN_OPEN))
+        work.opened[np.uint64(cells.kind[cell])] = opened
+
+    window, before = work.window, 0
+    for node in range(_WINDOW):
+        window[node] = 0.0
+    for kind in range(cells.first_kind[camera], cells.first_kind[camera + 1]):
+        count, before = work.opened[kind] - before, work.opened[kind]
+        if start < filled[kind, 0] or start + span > filled[kind, 1]:
+            _fill(table, kind, start, start + span)
+        for node in range(_WINDOW):
+            window[node] += count * values[np.uint64(kind), np.uint64(start + node * stride)]
+
+    dimmed = work.dimmed
+    for entry in range(entries):
+        work.shift[entry], dimmed[entry, 0], dimmed[entry, 1], dimmed[entry, 2], dimmed[entry, 3] = _dimming(
+            table.flux, table.step, table.cubic, work.share[entry]
+        )
+    for entry in range(entries):
+        row, first = np.uint64(work.kind[entry]), start + work.shift[entry]
         if first < filled[row, 0] or first + span > filled[row, 1]:
-            _fill(table, row, first, first + span)
+            _fill(table, work.kind[entry], first, first + span)
+        w0, w1, w2, w3 = dimmed[entry, 0], dimmed[entry, 1], dimmed[entry, 2], dimmed[entry, 3]
         for node in range(_WINDOW):
             at = np.uint64(first + node * stride)
-            total[node] += (
+            window[node] += (
                 w0 * values[row, at]
                 + w1 * values[row, at + np.uint64(1)]
                 + w2 * values[row, at + np.uint64(2)]
                 + w3 * values[row, at + np.uint64(3)]
             )
-    return total
 
 
-@kernel
-def _gaussian_integral(log_integrand: FloatArray, peak: int, spacing: float) -> float:
+@bare_kernel
+def _gaussian_integral(
+    log_integrand: FloatArray, peak: int, spacing: float, coefficients: FloatArray
+) -> float:
     """Return the log of the integral over log(flux), by Laplace's method on a polynomial through the window."""
-    coefficients = np.zeros(_WINDOW)
     for power in range(_WINDOW):
+        coefficients[power] = 0.0
         for node in range(_WINDOW):
             coefficients[power] += _TO_POLYNOMIAL[power, node] * (log_integrand[node] - log_integrand[peak])
     x, value, curvature = _NODES[peak], 0.0, -1.0
@@ -160,7 +189,7 @@ def _gaussian_integral(log_integrand: FloatArray, peak: int, spacing: float) -> 
     return float(log_integrand[peak] + value + 0.5 * math.log(-2 * math.pi * spacing**2 / curvature))
 
 
-@kernel
+@bare_kernel
 def _broad_integral(log_integrand: FloatArray, peak: int, lowest_omega: float) -> float:
     """Return the same by the trapezoid rule on nodes and midpoints, and Simpson's rule below the window."""
     top = log_integrand[peak]
@@ -179,77 +208,101 @@ def _broad_integral(log_integrand: FloatArray, peak: int, lowest_omega: float) -
     return float(top + math.log(total * _BROAD_SPACING / 2 + below))
 
 
-@kernel
-def log_marginal_likelihood(table: TermTable, cells: LitCells, shadows: Shadows, omega: float) -> FloatArray:
-    """Return log of the integral of L over omega, by direction; -inf outside the field. `omega` is a guess."""
-    result, log_integrand = np.empty(len(shadows.row)), np.empty(_WINDOW)
-    # A one-dimensional camera casts the same shadow for many directions, so its sums are kept.
-    sums = np.empty((len(shadows.fraction), len(table.flux)))
-    sums.fill(np.nan)
-    highest = len(table.flux) - _WINDOW * table.stride - 8
-    log_least_flux, log_omega, stride = math.log(table.flux[0]), math.log(omega), table.stride
+@bare_kernel
+def _log_integrand(
+    table: TermTable, cells: LitCells, shadows: Shadows, n: int, start: int, stride: int, work: _Work
+) -> int:
+    """Put log(omega L) of direction `n` at each flux of a window into `work`, and return the highest node."""
+    area, log_integrand, sums = shadows.open_area[n], work.log_integrand, work.sums
+    log_omega = math.log(table.flux[start] * area)
+    for node in range(_WINDOW):
+        log_integrand[node] = (
+            log_omega + node * stride * table.step - table.flux[start + node * stride] * area
+        )
+    for camera in range(shadows.row.shape[1]):
+        row, wall = shadows.row[n, camera], shadows.wall[n, camera]
+        shift, weights, taps = 0, (1.0, 0.0, 0.0, 0.0), 1 if wall > _MIN_OPEN else 0
+        if _MIN_OPEN < wall < 1 - _MIN_OPEN:
+            shift, w0, w1, w2, w3 = _dimming(table.flux, table.step, table.cubic, np.float32(wall))
+            weights, taps = (w0, w1, w2, w3), 4
+        for tap in range(taps):
+            first = start + shift + tap
+            for node in range(_WINDOW):
+                if math.isnan(sums[row, first + node * stride]):
+                    _sum_terms(table, cells, camera, shadows.fraction[row], first, stride, work)
+                    for other in range(_WINDOW):
+                        sums[row, first + other * stride] = work.window[other]
+                log_integrand[node] += weights[tap] * sums[row, first + node * stride]
+    peak = 0
+    for node in range(1, _WINDOW):
+        peak = node if log_integrand[node] > log_integrand[peak] else peak
+    return peak
+
+
+@bare_kernel
+def _integrate(
+    table: TermTable, cells: LitCells, shadows: Shadows, omega: float, work: _Work, result: FloatArray
+) -> None:
+    log_integrand, broad = work.log_integrand, table.stride
+    highest = len(table.flux) - _WINDOW * broad - 8
+    stride = broad
     for n in range(len(result)):
         area = shadows.open_area[n]
         if area < MIN_OPEN_AREA:
             result[n] = -np.inf
             continue
-        log_area = math.log(area)
-        start = round((log_omega - log_area - log_least_flux) / (table.step * stride) - 3) * stride
+        # Neighbouring directions want much the same omega, so each starts where the last one ended.
+        start = int(math.log(omega / (area * table.flux[0])) / (table.step * stride) - 2.5) * stride
         leap, peak, sharp = 0, 0, False
-        for attempt in range(40):
+        for attempt in range(_MAX_SLIDES + 1):
             start = min(max(start, table.lowest), highest)
-            for node in range(_WINDOW):
-                at = start + node * stride
-                log_integrand[node] = log_least_flux + at * table.step + log_area - table.flux[at] * area
-            for camera in range(shadows.row.shape[1]):
-                row, wall = shadows.row[n, camera], shadows.wall[n, camera]
-                shift, weights, taps = 0, (1.0, 0.0, 0.0, 0.0), 1 if wall > _MIN_OPEN else 0
-                if _MIN_OPEN < wall < 1 - _MIN_OPEN:
-                    shift, w0, w1, w2, w3 = _dimming(table, wall)
-                    weights, taps = (w0, w1, w2, w3), 4
-                for tap in range(taps):
-                    first = start + shift + tap
-                    for node in range(_WINDOW):
-                        if math.isnan(sums[row, first + node * stride]):
-                            low, high = cells.first[camera], cells.first[camera + 1]
-                            column, kind = cells.column[low:high], cells.kind[low:high]
-                            window = _sum_terms(table, shadows.fraction[row], column, kind, first, stride)
-                            for other in range(_WINDOW):
-                                sums[row, first + other * stride] = window[other]
-                        log_integrand[node] += weights[tap] * sums[row, first + node * stride]
-
-            peak = 0
-            for node in range(1, _WINDOW):
-                peak = node if log_integrand[node] > log_integrand[peak] else peak
+            peak = _log_integrand(table, cells, shadows, n, start, stride, work)
             inner = min(max(peak, 1), _WINDOW - 2)
             bend = 2 * log_integrand[inner] - log_integrand[inner - 1] - log_integrand[inner + 1]
-            sharp = bend > _SHARP * (stride * table.step) ** 2 * (1.0 if stride == table.stride else 0.4)
+            sharp = bend > _SHARP * (stride * table.step) ** 2 * (1.0 if stride == broad else 0.4)
             floor, centre = log_integrand[peak] - _TAIL, start + peak * stride
-            if attempt == 39:
+            if attempt == _MAX_SLIDES:
                 break
             if peak == _WINDOW - 1 or (peak == 0 and log_integrand[_WINDOW - 2] < floor):
                 # The peak is out of sight: leap towards it, further each time.
-                sign, stride = 1 if peak else -1, table.stride
-                leap = 2 * leap if leap * sign > 0 and attempt < 8 else sign
                 if start == (highest if peak else table.lowest):
                     break
+                sign, stride = 1 if peak else -1, broad
+                leap = 2 * leap if leap * sign > 0 and attempt < 8 else sign
                 start = centre + (leap - 3 - (peak > 0)) * stride if sharp or peak else start + leap * stride
             elif sharp:
-                if stride == 1 and 2 <= peak <= 5:
+                if stride == 1 and 1 <= peak <= 6:
                     break
                 start, stride = centre - 3, 1
-            elif stride != table.stride:
-                start, stride = centre - 3 * table.stride, table.stride
-            elif log_integrand[_WINDOW - 1] > floor or peak > 4:
+            elif stride != broad:
+                start, stride = centre - 3 * broad, broad
+            elif log_integrand[_WINDOW - 1] > floor or peak > 5:
                 start += stride
             elif log_integrand[_WINDOW - 2] < floor and peak < 2:
                 start -= stride
             else:
                 break
-        if sharp or stride != table.stride:
-            result[n] = _gaussian_integral(log_integrand, peak, stride * table.step)
-            log_omega = log_least_flux + (start + peak * stride) * table.step + log_area
+        if sharp or stride != broad:
+            result[n] = _gaussian_integral(log_integrand, peak, stride * table.step, work.window)
+            omega = table.flux[start + peak * stride] * area
         else:
             result[n] = _broad_integral(log_integrand, peak, table.flux[start] * area)
-            log_omega = log_least_flux + (start + 3 * stride) * table.step + log_area
+            omega = table.flux[start + 3 * stride] * area
+
+
+def log_marginal_likelihood(table: TermTable, cells: LitCells, shadows: Shadows, omega: float) -> FloatArray:
+    """Return log of the integral of L over omega, by direction; -inf outside the field. `omega` is a guess."""
+    room = len(cells.kind) + 1
+    work = _Work(
+        sums=np.full((len(shadows.fraction), len(table.flux)), np.nan),
+        window=np.empty(_WINDOW),
+        log_integrand=np.empty(_WINDOW),
+        opened=np.empty(room, np.int64),
+        kind=np.empty(room, np.int64),
+        share=np.empty(room, np.float32),
+        shift=np.empty(room, np.int64),
+        dimmed=np.empty((room, 4)),
+    )
+    result = np.empty(len(shadows.row))
+    _integrate(table, cells, shadows, omega, work, result)
     return result

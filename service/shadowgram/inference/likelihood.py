@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from shadowgram.arrays import FloatArray, IntArray
+from shadowgram.arrays import BoolArray, FloatArray, IntArray
 from shadowgram.inference.amplitude import LitCells, Shadows, log_marginal_likelihood, term_table
 from shadowgram.inference.background import Background
 from shadowgram.instrument.model import Instrument
@@ -37,31 +37,33 @@ class Likelihood:
 
         # Only cells with counts enter the sum over bins.
         lit = (gross > 0) & (share > 0)
-        bins, bands = np.nonzero(lit.T)
-        cell = (bands, bins)
-        kinds, kind = _unique_rows(
-            np.column_stack([gross[cell], background.shape[cell], background.scale[cell], share[cell]])
-        )
-        lit_bins = lit.any(axis=0)
-        self._wanted = [np.flatnonzero(lit_bins[optics.bins]) for optics in self._cameras]
-        first = np.searchsorted(bins, [*(optics.bins.start for optics in self._cameras), len(lit_bins)])
-        column = np.empty_like(bins)
-        for number, optics in enumerate(self._cameras):
-            mine = slice(first[number], first[number + 1])
-            column[mine] = (np.cumsum(lit_bins[optics.bins]) - 1)[bins[mine] - optics.bins.start]
-        self._cells = LitCells(first, column, kind)
+        self._wanted, kinds, columns, kind_of_cell = [], [], [], []
+        for optics in self._cameras:
+            bands, bins = np.nonzero(lit[:, optics.bins])
+            is_wanted = lit[:, optics.bins].any(axis=0)
+            cell = (bands, bins + optics.bins.start)
+            rows = np.column_stack([gross[cell], background.shape[cell], background.scale[cell], share[cell]])
+            order, is_new = _grouped(rows)
+            self._wanted.append(np.flatnonzero(is_wanted))
+            columns.append((np.cumsum(is_wanted) - 1)[bins[order]])
+            kind_of_cell.append(sum(map(len, kinds)) + np.cumsum(is_new) - 1)
+            kinds.append(rows[order[is_new]])
+        first, first_kind = (np.cumsum([0, *map(len, parts)]) for parts in (columns, kinds))
+        self._cells = LitCells(first, first_kind, np.concatenate(columns), np.concatenate(kind_of_cell))
 
         expected = background.mean
         excess = float((gross - expected)[share > 0].sum())
         self._omega = max(excess, float(np.sqrt(expected[share > 0].sum() + 1)))
-        self._table = term_table(kinds, method == "exact", float(gross[lit].sum()), max(excess, 0.0))
+        self._table = term_table(
+            np.concatenate(kinds), method == "exact", float(gross[lit].sum()), max(excess, 0.0)
+        )
 
     @property
     def cost(self) -> float:
         """The work of one direction, in units of about a nanosecond."""
         cells = np.diff(self._cells.first)
         return 300 + sum(
-            4.0 * lit + 0.7 * optics.x.bins * optics.y.bins + 2000
+            10.0 * lit + optics.x.bins * optics.y.bins + 2000
             for optics, lit in zip(self._cameras, cells, strict=True)
             if optics.x.is_coded and optics.y.is_coded
         )
@@ -111,13 +113,11 @@ def _distinct_shadows(
     return x, y, np.searchsorted(coded, along), wall
 
 
-def _unique_rows(rows: FloatArray) -> tuple[FloatArray, IntArray]:
-    """Return the distinct rows, and which of them each row is. Sorting a 64-bit hash is much the fastest way."""
+def _grouped(rows: FloatArray) -> tuple[IntArray, BoolArray]:
+    """Return an order that brings equal rows together, and where in it a new row begins."""
+    # Sorting a hash is much faster than sorting the rows.
     key = np.zeros(len(rows), np.uint64)
     for bits in rows.view(np.uint64).T:
         key = (key ^ bits ^ (bits >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
-        key ^= key >> np.uint64(29)
-    distinct, which = np.unique(key, return_inverse=True)
-    kinds = np.empty((len(distinct), rows.shape[1]))
-    kinds[which] = rows
-    return kinds, which
+    order = np.argsort(key)
+    return order, (np.diff(rows[order], axis=0, prepend=np.nan) != 0).any(axis=1)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from shadowgram.arrays import FloatArray
 from shadowgram.errors import InputError
 from shadowgram.inference.likelihood import Method
-from shadowgram.inference.tiles import Tiles, log_sum
+from shadowgram.inference.tiles import OVERSHOOT, Tiles, log_sum
 from shadowgram.instrument.frames import (
     DEG2_PER_SR,
     angles_from_vector,
@@ -23,7 +23,7 @@ from shadowgram.instrument.frames import (
 )
 
 # A tile with at least this probability is cut into this many cells along each axis.
-_PARTS = ((2e-3, 8), (5e-5, 4), (1e-14, 2))
+_PARTS = ((1e-3, 10), (5e-5, 4), (1e-6, 2), (1e-13, 1))
 _MAX_OUTLINE_TILES = 2000  # above which an outline follows the nodes alone
 
 
@@ -49,7 +49,7 @@ class Region:
     def rings(self) -> list[FloatArray]:
         """Closed rings of [theta, phi]. A direction is inside if an odd number of them enclose it."""
         tiles = self._tiles
-        tiles = tiles[tiles.highest + np.minimum(tiles.bend.sum(axis=1) / 8, 0.5) >= self._log_density]
+        tiles = tiles[tiles.summary.highest + OVERSHOOT >= self._log_density]
         # A margin all round closes the rings that the edge of the field would cut.
         parts = 4 if len(tiles) < _MAX_OUTLINE_TILES else 2
         x, y = (np.r_[line[0] - 1e-3, line, line[-1] + 1e-3] for line in tiles.grid_lines(parts))
@@ -68,7 +68,7 @@ class Posterior:
     def __init__(self, tiles: Tiles, method: Method) -> None:
         self.method = method
         self._tiles = tiles
-        probability = np.exp(tiles.log_mass - log_sum(tiles.log_mass))
+        probability = np.exp(tiles.summary.log_mass - log_sum(tiles.summary.log_mass))
         pieces, ceiling = [], np.inf
         for least, parts in _PARTS:
             group = tiles[(probability >= least) & (probability < ceiling)]

@@ -16,9 +16,9 @@ _NEGLIGIBLE = 1e-7
 
 def widened(tiles: Tiles, radius_deg: float) -> Tiles:
     """Return the density convolved with a circular Gaussian that holds 68.3% within `radius_deg`."""
-    held = tiles[tiles.log_mass > log_sum(tiles.log_mass) + math.log(_NEGLIGIBLE)]
+    held = tiles[tiles.summary.log_mass > log_sum(tiles.summary.log_mass) + math.log(_NEGLIGIBLE)]
     # The tangent plane stretches angles; its scale at the peak serves for all.
-    peak = held.centre[held.highest.argmax()] * tiles.step
+    peak = held.centre[held.summary.highest.argmax()] * tiles.step
     stretch = np.sqrt((1 + peak @ peak) * (1 + peak**2))
     sigma = math.radians(radius_deg) / _RADIUS_IN_SIGMA * stretch / tiles.step
 

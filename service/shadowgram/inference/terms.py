@@ -6,20 +6,20 @@ with no source. `source` is omega tau_i, and the bin's background in the burst h
 
 import math
 
-from shadowgram.jit import kernel
+from shadowgram.jit import bare_kernel
 
 _FEW_COUNTS = 12
 _MANY_COUNTS = 60
 _NEGLIGIBLE = 1e-12
 
 
-@kernel
+@bare_kernel
 def approximate_term(source: float, gross: float, background: float) -> float:
     """Return the log of equation 2's factor, (omega tau + background) ** g."""
     return gross * math.log1p(source / background)
 
 
-@kernel
+@bare_kernel
 def exact_term(source: float, gross: float, shape: float, scale: float) -> float:
     """Return the log of equation 1's inner sum, over the number k of the bin's counts that are the source's.
 
@@ -62,13 +62,13 @@ def exact_term(source: float, gross: float, shape: float, scale: float) -> float
     return math.log(total) + (_log_term(float(peak), odds, gross, shape) if peak else 0.0)
 
 
-@kernel
+@bare_kernel
 def _ratio(k: int, odds: float, gross: float, shape: float) -> float:
     """Return term k + 1 of the inner sum over term k."""
     return odds * (gross - k) / ((k + 1) * (shape + gross - k - 1))
 
 
-@kernel
+@bare_kernel
 def _log_term(k: float, odds: float, gross: float, shape: float) -> float:
     choices = math.lgamma(gross + 1) - math.lgamma(k + 1) - math.lgamma(gross - k + 1)
     return k * math.log(odds) + choices + math.lgamma(shape + gross - k) - math.lgamma(shape + gross)

@@ -4,23 +4,36 @@ A tile is a rectangle in tangent coordinates with 3 x 3 nodes. Between them the 
 is exact for a Gaussian peak. Lengths are in steps of the tau table's lattice, so that halving them is exact.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from shadowgram.arrays import BoolArray, FloatArray, IntArray
-from shadowgram.instrument.frames import solid_angle_per_tangent_area
+from shadowgram.jit import bare_kernel
 
 LogDensity = Callable[[FloatArray, FloatArray], FloatArray]
 
+OVERSHOOT = 0.5  # the most that the log density may rise above a tile's highest node
 _THIRDS = np.array([-1.0, 0.0, 1.0])
 _SMALLEST = 2.0**-16
-_BEND = 0.6  # the largest second difference of a resolved tile
-_RISE = 6.0  # and the largest difference across it
-_MISPLACED = 1e-4  # probability that an unresolved tile may get wrong
+_BEND = 1.2  # the largest second difference of a resolved tile
+_RISE = 10.0  # and the largest difference across it
+_CUT_ROUGHNESS = 2.0  # of a tile that the prior's limit crosses
+_MISPLACED = 5e-4  # probability that an unresolved tile may get wrong
+
+
+class Summary(NamedTuple):
+    """One entry per tile."""
+
+    values: FloatArray  # the nodes, with those just outside the field given a value that can be interpolated
+    highest: FloatArray
+    log_mass: FloatArray  # a rough integral
+    log_most_mass: FloatArray  # the integral if a cusp hides between the nodes
+    roughness: FloatArray  # [tile, (x, y)]; above 1 where the interpolation cannot be trusted
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,49 +61,12 @@ class Tiles:
         )
 
     @cached_property
-    def values(self) -> FloatArray:
-        """The nodes, with those just outside the field given a low value that can be interpolated."""
-        dark = np.isneginf(self.nodes)
-        if not dark.any():
-            return self.nodes
-        least = np.where(dark, np.inf, self.nodes).min(axis=(1, 2), keepdims=True)
-        return np.where(dark, np.where(np.isinf(least), -1e300, least - 2), self.nodes)
-
-    @cached_property
-    def bend(self) -> FloatArray:
-        """The largest second difference, [tile, (x, y)]."""
-        v = self.values.transpose(1, 2, 0)
-        along_x, along_y = v[:, 0] - 2 * v[:, 1] + v[:, 2], v[0] - 2 * v[1] + v[2]
-        return np.stack([np.abs(along_x).max(axis=0), np.abs(along_y).max(axis=0)], axis=1)
-
-    @cached_property
-    def highest(self) -> FloatArray:
-        """The highest node of each tile."""
-        highest: FloatArray = np.ascontiguousarray(self.values.reshape(-1, 9).T).max(axis=0)
-        return highest
-
-    @cached_property
-    def solid_angle_sr(self) -> FloatArray:
-        """The solid angle of each tile."""
-        x, y = (self.centre * self.step).T
-        width, height = (2 * self.half * self.step).T
-        solid_angle: FloatArray = width * height * solid_angle_per_tangent_area(x, y)
-        return solid_angle
-
-    @cached_property
-    def log_mass(self) -> FloatArray:
-        """A rough logarithm of each tile's integral."""
-        weights = np.outer([1, 2, 1], [1, 2, 1]) / 16
-        relative = np.exp(self.values - self.highest[:, None, None])
-        if self.is_cut.any():
-            relative *= self.allows(*self.node_positions())
-        mean = np.maximum(relative.reshape(-1, 9) @ weights.ravel(), 1e-300)
-        return self.highest + np.log(mean * self.solid_angle_sr)
-
-    @cached_property
-    def is_cut(self) -> BoolArray:
-        """Whether any of the tile lies beyond `max_tangent`."""
-        return ~self.allows(*(np.abs(self.centre) + self.half).T)
+    def summary(self) -> "Summary":
+        """What the nodes say about each tile."""
+        count = len(self)
+        summary = Summary(np.empty((count, 3, 3)), *np.empty((3, count)), np.empty((count, 2)))
+        _summarise(self.centre, self.half, self.nodes, self.step, self.max_tangent, summary)
+        return summary
 
     def allows(self, x: FloatArray, y: FloatArray) -> BoolArray:
         """Return whether points lie within `max_tangent`."""
@@ -108,7 +84,9 @@ class Tiles:
         tiles = self[self.allows(*np.maximum(np.abs(self.centre) - self.half, 0).T)]
         missing = np.isnan(tiles.nodes)
         x, y = (position[missing] for position in tiles.node_positions())
-        _, first, which = np.unique(_key(x, y, _SMALLEST), return_index=True, return_inverse=True)
+        keys, which = np.unique(_key(x, y, _SMALLEST), return_inverse=True)
+        first = np.empty(len(keys), np.int64)
+        first[which] = np.arange(len(which))
         tiles.nodes[missing] = log_density(x[first] * self.step[0], y[first] * self.step[1])[which]
         return tiles
 
@@ -126,14 +104,10 @@ class Tiles:
 
     def _unresolved(self, strictness: float) -> BoolArray:
         """Return whether to split, [tile, (x, y)]."""
-        v = self.values.transpose(1, 2, 0)
-        rise = np.stack([np.abs(v[:, 2] - v[:, 0]).max(axis=0), np.abs(v[2] - v[0]).max(axis=0)], axis=1)
-        # Half the second difference is as much as a cusp can rise between nodes.
-        most = self.highest + self.bend.sum(axis=1) / 2 + np.log(self.solid_angle_sr)
-        probability = np.exp(np.minimum(most - log_sum(self.log_mass), 0))[:, None]
-        roughness = np.maximum(self.bend / _BEND, rise / _RISE) * strictness
-        roughness[self.is_cut] = np.maximum(roughness, np.maximum(rise, 100 * probability))[self.is_cut]
-        matters = probability * np.minimum(roughness * _BEND / 8, 1) * strictness > _MISPLACED
+        summary = self.summary
+        probability = np.exp(np.minimum(summary.log_most_mass - log_sum(summary.log_mass), 0))[:, None]
+        roughness = summary.roughness * strictness
+        matters = probability * np.minimum(roughness / 8, 1) * strictness**2 > _MISPLACED
         split: BoolArray = (roughness > 1) & matters & (self.half > _SMALLEST)
         return split
 
@@ -177,7 +151,7 @@ class Tiles:
         """Return x, y and the log density at the centres of each tile's parts, [tile, part y, part x]."""
         offsets = (2 * np.arange(parts) + 1) / parts - 1
         weights = _quadratic_weights(offsets)
-        values = (self.values.reshape(-1, 9) @ np.kron(weights, weights).T).reshape(-1, parts, parts)
+        values = (self.summary.values.reshape(-1, 9) @ np.kron(weights, weights).T).reshape(-1, parts, parts)
         along_x, along_y = self.centre.T[:, :, None] + self.half.T[:, :, None] * offsets
         x, y = np.broadcast_arrays(along_x[:, None, :], along_y[:, :, None])
         return x, y, np.where(self.allows(x, y), self._capped(values, np.s_[:, None, None]), -np.inf)
@@ -187,12 +161,14 @@ class Tiles:
         tile = owner[found]
         across = _quadratic_weights((x[found] - self.centre[tile, 0]) / self.half[tile, 0])
         up = _quadratic_weights((y[found] - self.centre[tile, 1]) / self.half[tile, 1])
-        result[found] = self._capped(np.einsum("nj,nji,ni->n", up, self.values[tile], across), (tile,))
+        result[found] = self._capped(
+            np.einsum("nj,nji,ni->n", up, self.summary.values[tile], across), (tile,)
+        )
         return result
 
     def _capped(self, values: FloatArray, owner: tuple[object, ...]) -> FloatArray:
         """Return `values` without the overshoot of a parabola through a cliff."""
-        capped: FloatArray = np.minimum(values, self.highest[owner] + 0.5)  # type: ignore[index]
+        capped: FloatArray = np.minimum(values, self.summary.highest[owner] + OVERSHOOT)  # type: ignore[index]
         return capped
 
     @cached_property
@@ -203,6 +179,50 @@ class Tiles:
         order = np.argsort(keys)
         groups = [order[sizes[order] == size] for size in np.unique(sizes)]
         return [(self.half[members[0]], keys[members], members) for members in groups]
+
+
+@bare_kernel
+def _summarise(
+    centre: FloatArray,
+    half: FloatArray,
+    nodes: FloatArray,
+    step: tuple[float, float],
+    limit: float,
+    out: Summary,
+) -> None:
+    for tile in range(len(nodes)):
+        v, highest, lowest = out.values[tile], -1e300, np.inf
+        for j in range(3):
+            for i in range(3):
+                if nodes[tile, j, i] > -np.inf:
+                    highest, lowest = max(highest, nodes[tile, j, i]), min(lowest, nodes[tile, j, i])
+        x, y, dx, dy = (
+            centre[tile, 0] * step[0],
+            centre[tile, 1] * step[1],
+            half[tile, 0] * step[0],
+            half[tile, 1] * step[1],
+        )
+        mean, is_cut = 1e-300, False
+        for j in range(3):
+            for i in range(3):
+                v[j, i] = max(nodes[tile, j, i], min(lowest, highest) - 2 * (nodes[tile, j, i] == -np.inf))
+                if (x + (i - 1) * dx) ** 2 + (y + (j - 1) * dy) ** 2 <= limit**2:
+                    mean += math.exp(v[j, i] - highest) * (1 + i % 2) * (1 + j % 2) / 16
+                else:
+                    is_cut = True
+        bend_x = bend_y = rise_x = rise_y = 0.0
+        for k in range(3):
+            bend_x = max(bend_x, abs(v[k, 0] - 2 * v[k, 1] + v[k, 2]))
+            bend_y = max(bend_y, abs(v[0, k] - 2 * v[1, k] + v[2, k]))
+            rise_x, rise_y = max(rise_x, abs(v[k, 2] - v[k, 0])), max(rise_y, abs(v[2, k] - v[0, k]))
+        secant_squared = 1 + x * x + y * y
+        log_box = highest + math.log(4 * dx * dy / (secant_squared * math.sqrt(secant_squared)))
+        out.highest[tile], out.log_mass[tile] = highest, log_box + math.log(mean)
+        # A cusp rises by at most half the second difference, and is the narrower the higher it is.
+        out.log_most_mass[tile] = log_box + (bend_x + bend_y) / 2 - math.log((1 + bend_x) * (1 + bend_y))
+        least = _CUT_ROUGHNESS if is_cut else 0.0
+        out.roughness[tile, 0] = max(bend_x / _BEND, rise_x / _RISE, least)
+        out.roughness[tile, 1] = max(bend_y / _BEND, rise_y / _RISE, least)
 
 
 def log_sum(logs: FloatArray) -> float:

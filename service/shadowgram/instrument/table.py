@@ -7,16 +7,17 @@ what is the sum over bins of a weight times the shadow, for all directions at on
 
 import hashlib
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft
 
 from shadowgram.arrays import BoolArray, Float32Array, FloatArray
 from shadowgram.errors import InputError
 from shadowgram.instrument.cache import Arrays, cached_arrays
-from shadowgram.instrument.frames import solid_angle_per_tangent_area
 from shadowgram.instrument.model import Instrument
 from shadowgram.instrument.shadow import Axis, Optics, area_shares, optics_of, wall_factor
 
@@ -74,12 +75,6 @@ class TauTable:
         return np.where(self.searched & (variance > 1e-6), np.maximum(variance, 1e-6) ** -0.5, np.float32(0))
 
     @cached_property
-    def log_solid_angle(self) -> Float32Array:
-        """The logarithm of the solid angle of each node, up to a constant."""
-        jacobian = solid_angle_per_tangent_area(self.x.tangents, self.y.tangents[:, None])
-        return np.log(jacobian).astype(np.float32)
-
-    @cached_property
     def resolution(self) -> tuple[float, float]:
         """The half-width of a source's peak in tan_x and in tan_y."""
         cameras = optics_of(self.instrument)
@@ -90,27 +85,37 @@ class TauTable:
 
     def correlate(self, weights: FloatArray, power: int = 1) -> Float32Array:
         """Return the map of the sum over bins of `weights` times the open fraction to `power`, 1 or 2."""
-        maps = (self._correlate(n, weights, power) for n in range(len(optics_of(self.instrument))))
-        total = next(maps)
-        for other in maps:
-            total += other
-        return total
+        return self._correlate(range(len(optics_of(self.instrument))), weights, power)
 
-    def _correlate(self, number: int, weights: FloatArray, power: int) -> Float32Array:
-        optics = optics_of(self.instrument)[number]
-        stored = self.arrays[f"shadow_{number}_{power}"]
-        mine = weights[optics.bins].astype(np.float32)
-        if not (optics.x.is_coded and optics.y.is_coded):
-            profile, wall = stored @ mine, self.arrays[f"wall_{number}"] ** power
-            return profile[:, None] * wall if optics.y.is_coded else wall[:, None] * profile
+    def _correlate(self, numbers: Iterable[int], weights: FloatArray, power: int) -> Float32Array:
+        maps, along_y, along_x = [], [], []
+        for number in numbers:
+            optics = optics_of(self.instrument)[number]
+            stored, mine = self.arrays[f"shadow_{number}_{power}"], weights[optics.bins].astype(np.float32)
+            if optics.x.is_coded and optics.y.is_coded:
+                maps.append(self._correlate_by_fft(optics, stored, mine))
+            else:
+                profile, wall = stored @ mine, self.arrays[f"wall_{number}"] ** power
+                along_y.append(profile if optics.y.is_coded else wall)
+                along_x.append(wall if optics.y.is_coded else profile)
+        if along_x:
+            maps.append(np.transpose(along_y) @ np.array(along_x))
+        return reduce(np.add, maps)
+
+    def _correlate_by_fft(
+        self, optics: Optics, stored: NDArray[np.complex64], weights: Float32Array
+    ) -> Float32Array:
         y_phases, x_phases, rows, half_columns = stored.shape
         shape = rows, 2 * (half_columns - 1)
-        spectrum = fft.rfft2(mine.reshape(optics.y.bins, optics.x.bins), shape).conj()
+        rows_only = fft.rfft(weights.reshape(optics.y.bins, optics.x.bins), shape[1])
+        spectrum = fft.fft(rows_only, rows, axis=0).conj()
         sky = np.empty((rows, y_phases, shape[1], x_phases), np.float32)
         for y, x in np.ndindex(y_phases, x_phases):
             sky[:, y, :, x] = fft.irfft2(stored[y, x] * spectrum, shape, overwrite_x=True)
         own = sky.reshape(rows * y_phases, -1)
-        return _resample(_resample(own, _ruler(optics.y), self.y).T, _ruler(optics.x), self.x).T
+        return np.ascontiguousarray(
+            _resample(_resample(own, _ruler(optics.y), self.y).T, _ruler(optics.x), self.x).T
+        )
 
 
 @lru_cache(maxsize=4)
@@ -161,7 +166,7 @@ def _build(instrument: Instrument, x: Ruler, y: Ruler) -> Arrays:
     arrays["open_area_squared"] = np.maximum(table.correlate(shares, 2), 0)
     arrays["shadow_variance"] = arrays["open_area_squared"].copy()
     for number, optics in enumerate(optics_of(instrument)):
-        arrays["shadow_variance"] -= table._correlate(number, shares, 1) ** 2 / shares[optics.bins].sum()
+        arrays["shadow_variance"] -= table._correlate([number], shares, 1) ** 2 / shares[optics.bins].sum()
     return arrays
 
 

@@ -1,0 +1,134 @@
+"""A quick estimate of the likelihood in every direction of the tau table's lattice."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from shadowgram.arrays import Float32Array, FloatArray
+from shadowgram.inference.likelihood import Observation
+from shadowgram.inference.tiles import Tiles
+from shadowgram.instrument.shadow import area_shares
+from shadowgram.instrument.table import tau_table
+from shadowgram.jit import bare_kernel
+
+_UNIFORM = 0.15  # scatter of the bins' weights below which the table's own noise map will do
+_MIN_AREA = 1e-5  # below which rounding in the Fourier transforms takes over
+
+
+class _Maps(NamedTuple):
+    signal: Float32Array
+    variance: Float32Array
+    area: Float32Array
+    area_squared: Float32Array
+    counts: float  # the uniform background that would give this much noise
+    first: tuple[int, int]  # lattice position of element [0, 0], as (x, y)
+    step: tuple[float, float]
+
+
+class MatchedFilter:
+    """The background-subtracted counts, correlated with every shadow and weighted by their noise."""
+
+    def __init__(self, observation: Observation, max_tangent: float) -> None:
+        table = tau_table(observation.instrument)
+        share, expected = observation.share, observation.background.mean
+        residual = (observation.gross - expected) * (share > 0)
+        # The burst's own counts are noise too. They also keep a bin with no background from taking over.
+        variance = expected * (1 + observation.background.scale) + share * max(residual.sum(), 1.0)
+        weight = share / np.maximum(variance, 1e-30)
+        information = (weight * share).sum(axis=0)
+        counts = float(1 / information.sum())
+        areas = area_shares(observation.instrument)
+        is_uniform = np.linalg.norm(information * counts - areas) < _UNIFORM * np.linalg.norm(areas)
+        self._max_tangent = max_tangent
+        self._maps = _Maps(
+            signal=table.correlate((weight * residual).sum(axis=0) * math.sqrt(counts)),
+            variance=table.open_area_squared if is_uniform else table.correlate(information * counts, 2),
+            area=table.open_area,
+            area_squared=table.open_area_squared,
+            counts=counts,
+            first=(table.x.first, table.y.first),
+            step=(table.x.step, table.y.step),
+        )
+
+    def tiles_above(self, share: float, depth: float) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return the centre, highest log likelihood and log mass of the unsplit tiles that may matter.
+
+        Those are the tiles in the prior that reach `share` of the best log likelihood, or lie within `depth` of it.
+        """
+        found = np.empty((self._maps.signal.size // 4, 4))
+        found = found[: _scan(self._maps, self._max_tangent, share, depth, found)]
+        best = found[:, 2].max(initial=-np.inf)
+        found = found[found[:, 2] >= min(share * best, best - depth)]
+        return found[:, :2], found[:, 2], found[:, 3]
+
+    def tiles(self, centre: FloatArray) -> Tiles:
+        """Return the unsplit tiles at these centres, with the estimate at their nodes."""
+        nodes = np.empty((len(centre), 3, 3))
+        _fill_nodes(self._maps, np.ascontiguousarray(centre), nodes)
+        return Tiles(self._maps.step, self._max_tangent, centre, np.ones_like(centre), nodes)
+
+
+@bare_kernel
+def _log_likelihood(maps: _Maps, row: int, column: int) -> float:
+    """Return the integral over omega for a Poisson variable with the filter's mean, variance and skew."""
+    area = maps.area[row, column]
+    if area < _MIN_AREA:
+        return -np.inf
+    deviation = math.sqrt(max(maps.variance[row, column], _MIN_AREA / 10))
+    sigma = maps.signal[row, column] / deviation
+    width = area * math.sqrt(2 * math.pi * maps.counts) / deviation
+    # The divisors of the width are within 10% of what the bound omega > 0 makes of a Gaussian's integral.
+    if sigma <= 0:
+        return math.log(1 + width / (2 - 1.9 * sigma))
+    counts = maps.counts * area * min(area / max(maps.area_squared[row, column], 1e-9), 4.0)
+    ratio = sigma / math.sqrt(counts)
+    peak = counts * ((1 + ratio) * math.log1p(ratio) - ratio)
+    return float(peak + math.log(1 + width * math.sqrt(1 + ratio) / (1 + math.exp(-1.7 * sigma))))
+
+
+@bare_kernel
+def _scan(maps: _Maps, max_tangent: float, share: float, depth: float, found: FloatArray) -> int:
+    """Write (x, y, highest log likelihood, log mass) of tiles into `found`, and return their number."""
+    signal, variance = maps.signal, maps.variance
+    most_width = math.log(1 + math.sqrt(8 * math.pi * maps.counts))
+    count, best = 0, -np.inf
+    # A sparse first pass finds a high tile early, which lets the full pass skip most of the others.
+    for leap in (8, 2):
+        count = 0
+        for row in range(1, signal.shape[0], leap):
+            y = maps.first[1] + row
+            for column in range(1, signal.shape[1], leap):
+                x = maps.first[0] + column
+                if (max(abs(x) - 1, 0) * maps.step[0]) ** 2 + (
+                    max(abs(y) - 1, 0) * maps.step[1]
+                ) ** 2 > max_tangent**2:
+                    continue
+                top_row, top_column, top = row, column, signal[row, column]
+                for j in range(row - 1, row + 2):
+                    for i in range(column - 1, column + 2):
+                        value = signal[np.uint64(j), np.uint64(i)]
+                        if value > top:
+                            top_row, top_column, top = j, i, value
+                needed = min(share * best, best - depth) - most_width
+                if needed > 0 and top * abs(top) < 2 * needed * variance[top_row, top_column]:
+                    continue
+                score = _log_likelihood(maps, top_row, top_column)
+                if score > -np.inf:
+                    best = max(best, score)
+                    secant_squared = 1 + (x * maps.step[0]) ** 2 + (y * maps.step[1]) ** 2
+                    found[count, 0], found[count, 1], found[count, 2] = x, y, score
+                    found[count, 3] = score + math.log(
+                        4 * maps.step[0] * maps.step[1] / (secant_squared * math.sqrt(secant_squared))
+                    )
+                    count += 1
+    return count
+
+
+@bare_kernel
+def _fill_nodes(maps: _Maps, centre: FloatArray, nodes: FloatArray) -> None:
+    for tile in range(len(centre)):
+        column, row = int(centre[tile, 0]) - maps.first[0] - 1, int(centre[tile, 1]) - maps.first[1] - 1
+        for j in range(3):
+            for i in range(3):
+                nodes[tile, j, i] = _log_likelihood(maps, row + j, column + i)
