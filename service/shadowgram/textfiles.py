@@ -3,12 +3,13 @@
 import codecs
 import gzip
 import io
+import os
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO, TextIO
+from typing import IO, TYPE_CHECKING, Any, BinaryIO, TextIO
 
 from isal import igzip, isal_zlib
 
@@ -32,6 +33,29 @@ _OTHER_FORMATS = {
 }
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"  # stands for a byte of a legacy code page
 
+Progress = Callable[[float], object]  # is told the fraction done
+
+
+def unwatched(fraction: float) -> None:
+    """Take no notice of progress."""
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[Path]:
+    """Yield a path to write, which takes the place of `path` only once it is whole."""
+    draft = path.with_name(f".{os.getpid()}.{path.name}")
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: not a regular file")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield draft
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}") from None
+
 
 @contextmanager
 def open_bytes(path: Path) -> Iterator[BinaryIO]:
@@ -45,10 +69,15 @@ def open_bytes(path: Path) -> Iterator[BinaryIO]:
                     yield unzipped
             else:
                 yield file
-    except (EOFError, isal_zlib.error, gzip.BadGzipFile) as error:
+    except (EOFError, isal_zlib.error, gzip.BadGzipFile) as error:  # type: ignore[misc]
         raise InputError(f"{path}: the gzip data is damaged or cut short ({error})") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}") from None
+
+
+def fraction_read(file: IO[Any]) -> float:
+    """Return how far an open file has been read, by its bytes on disk."""
+    return os.lseek(file.fileno(), 0, os.SEEK_CUR) / max(os.fstat(file.fileno()).st_size, 1)
 
 
 def first_bytes(path: Path, size: int) -> bytes:

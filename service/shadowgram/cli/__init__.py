@@ -5,10 +5,16 @@ import sys
 import typer
 
 from shadowgram.cli.demo import demo
+from shadowgram.cli.design import design
 from shadowgram.cli.keygen import keygen
+from shadowgram.cli.locate import locate
+from shadowgram.cli.plot import plot
 from shadowgram.cli.record import record
+from shadowgram.cli.replay import replay
 from shadowgram.cli.serve import serve
+from shadowgram.cli.simulate import simulate
 from shadowgram.cli.status import status
+from shadowgram.cli.study import study
 from shadowgram.cli.subscribe import subscribe
 from shadowgram.errors import InputError
 
@@ -20,6 +26,12 @@ app.command()(serve)
 app.command()(subscribe)
 app.command()(status)
 app.command()(record)
+app.command()(replay)
+app.command()(simulate)
+app.command()(locate)
+app.command()(plot)
+app.add_typer(study, name="study")
+app.add_typer(design, name="design")
 app.command()(keygen)
 
 # These log nothing, and start sooner without structlog.

@@ -8,9 +8,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from shadowgram.arrays import FloatArray
 from shadowgram.errors import InputError
 from shadowgram.instrument.frames import vector_from_radec
-from shadowgram.recordings import tables
+from shadowgram.recordings import goodtime, tables
+from shadowgram.recordings.events import attitude_during
 from shadowgram.recordings.fitstable import FitsTable
 from shadowgram_protocol.batch import ATTITUDE
 
@@ -76,7 +78,12 @@ def read_attitude(path: Path) -> AttitudeHistory:
 
     A row whose quaternion is empty or zero says that the attitude is lost.
     """
-    table = tables.open_table(path, _TIMES)
+    return history_in(tables.open_table(path, _TIMES))
+
+
+def history_in(table: tables.Table) -> AttitudeHistory:
+    """Return the history in a table such as `read_attitude` takes."""
+    path = table.path
     time_column = tables.require_column(table, *_TIMES)
     columns = next((names for names in _QUATERNIONS if set(names) <= set(table.names)), _QUATERNIONS[0])
     for column in columns:
@@ -104,3 +111,15 @@ def read_attitude(path: Path) -> AttitudeHistory:
     records["valid_until"] = np.minimum(until, next_lost)[known]
     records["quaternion"] = quaternion[rows[known]] / length[rows[known], None]
     return AttitudeHistory(records, tables.read_epoch(table))
+
+
+def steady_quaternion(
+    records: NDArray[np.void], start: float, stop: float, tolerance_deg: float
+) -> FloatArray | None:
+    """Return the attitude from `start` to `stop`, or None if it is unknown for any of that time or moves."""
+    records = attitude_during(records[np.unique(records["time"], return_index=True)[1]], start, stop)
+    if len(goodtime.without([start, stop], np.column_stack([records["time"], records["valid_until"]]))):
+        return None
+    quaternions: FloatArray = records["quaternion"] / np.linalg.norm(records["quaternion"], axis=1)[:, None]
+    is_steady = np.abs(quaternions @ quaternions[0]).min() >= math.cos(math.radians(tolerance_deg) / 2)
+    return quaternions[0] if is_steady else None

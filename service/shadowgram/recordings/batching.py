@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,6 @@ from shadowgram.recordings import goodtime
 from shadowgram.recordings.events import Events, cut
 from shadowgram_protocol.batch import ATTITUDE, PhotonBatch
 
-BATCH_S = 1.0
 # Rows are sorted within this many. A count, unlike a time, is not fooled by one absurd time tag.
 SORTED_ROWS = 200_000
 LONGEST_SILENCE_S = 100.0
@@ -25,12 +25,14 @@ _NEIGHBOURS = 32
 class Batcher:
     """One stream, which may come from several files. Without stated good time, long silences are dead."""
 
-    def __init__(self, epoch_tai_ns: int | None, states_good_time: bool, dropped: Counter[str]) -> None:
+    def __init__(
+        self, epoch_tai_ns: int | None, states_good_time: bool, batch_s: float, dropped: Counter[str]
+    ) -> None:
         self.epoch_tai_ns, self.states_good_time = epoch_tai_ns, states_good_time
         self.attitude: NDArray[np.void] = np.empty(0, ATTITUDE)
         self.good = np.empty((0, 2)) if states_good_time else np.array([[-np.inf, np.inf]])
-        self.events_sent = 0
-        self._dropped = dropped
+        self._batches_sent = self._events_sent = 0
+        self._batch_s, self._dropped = batch_s, dropped
         self._held = Events.join([])
         self._sent_until = -np.inf
         self._recent = np.empty(0)  # times just before those held
@@ -48,10 +50,12 @@ class Batcher:
         if len(self._held) > SORTED_ROWS:
             yield from self._release(self._held.time[-SORTED_ROWS])
 
-    def finish(self) -> Iterator[PhotonBatch]:
+    def finish(self, path: Path) -> Iterator[PhotonBatch]:
         """Yield the remaining batches."""
         if len(self._held):
             yield from self._release(np.inf)
+        if not self._events_sent:
+            raise InputError(f"{path}: no event lies in good time")
 
     def _release(self, until: float) -> Iterator[PhotonBatch]:
         count = int(np.searchsorted(self._held.time, until))
@@ -62,10 +66,13 @@ class Batcher:
         for start, stop in goodtime.within(good, self._sent_until, until):
             if stop > np.nextafter(start, np.inf):  # not just a stray time tag between two silences
                 header = {"epoch_tai_ns": self.epoch_tai_ns, "tense": "archival"}
-                for batch in cut(events.between(start, stop), start, stop, BATCH_S, self.attitude, **header):
+                for batch in cut(
+                    events.between(start, stop), start, stop, self._batch_s, self.attitude, **header
+                ):
                     sent += len(batch)
-                    yield batch
-        self.events_sent += sent
+                    yield replace(batch, sequence=self._batches_sent)
+                    self._batches_sent += 1
+        self._events_sent += sent
         self._dropped["outside_good_time"] += count - sent
         self._recent = times[: len(self._recent) + count][-_NEIGHBOURS:]
         self._held, self._sent_until = self._held[count:], until

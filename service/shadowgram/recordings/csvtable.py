@@ -12,7 +12,7 @@ import numpy as np
 
 from shadowgram.arrays import FloatArray
 from shadowgram.errors import InputError
-from shadowgram.textfiles import open_text, parse_number
+from shadowgram.textfiles import Progress, fraction_read, open_text, parse_number, unwatched
 
 _BLOCK_CHARACTERS = 2**21
 _TITLE_LINES = 200
@@ -33,22 +33,23 @@ class CsvTable:
 
     def rows(self, names: Sequence[str]) -> Iterator[tuple[int, list[str]]]:
         """Yield each row's line number and its cells in the named columns."""
-        for first_line, lines in self._blocks():
+        for first_line, lines in self._blocks(unwatched):
             yield from self._cells(first_line, lines, names)
 
-    def chunks(self, names: Sequence[str]) -> Iterator[dict[str, FloatArray]]:
+    def chunks(self, names: Sequence[str], progress: Progress = unwatched) -> Iterator[dict[str, FloatArray]]:
         """Yield the named columns, some rows at a time. An empty cell is NaN."""
-        for first_line, lines in self._blocks():
+        for first_line, lines in self._blocks(progress):
             numbers = self._parse_regular(lines, names)
             if numbers is None:
                 numbers = self._parse_each(first_line, lines, names)
             yield dict(zip(names, numbers.T, strict=True))
 
-    def _blocks(self) -> Iterator[tuple[int, list[str]]]:
+    def _blocks(self, progress: Progress) -> Iterator[tuple[int, list[str]]]:
         with open_text(self.path) as file:
             first_line = len(list(islice(file, self._header_line))) + 1
             while lines := file.readlines(_BLOCK_CHARACTERS):
                 yield first_line, lines
+                progress(fraction_read(file))
                 first_line += len(lines)
 
     def _columns(self, names: Sequence[str]) -> list[int]:

@@ -5,15 +5,18 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from shadowgram.arrays import FloatArray
 from shadowgram.errors import InputError
 from shadowgram.instrument.model import Instrument
 from shadowgram.recordings import goodtime, tables
-from shadowgram.recordings.attitude import header_quaternion
+from shadowgram.recordings.attitude import AttitudeHistory, fixed_attitude, header_quaternion, history_in
 from shadowgram.recordings.csvtable import CsvTable
 from shadowgram.recordings.events import Events
 from shadowgram.recordings.fitstable import FitsTable, is_fits, read_tables
+from shadowgram.textfiles import Progress
+from shadowgram_protocol.batch import MAX_TIME_S
 
 
 class EventFile:
@@ -28,10 +31,8 @@ class EventFile:
             self._others = read_tables(path)
             self._table = table = _event_table(path, self._others, own.table)
             self._others.remove(table)
-            self.quaternion = header_quaternion(table)
         else:
             self._table = CsvTable(path, dict.fromkeys([own.time.lower(), "time", "time_s"]))
-            self.quaternion = None
         self.epoch_tai_ns = tables.read_epoch(self._table)
         found = {
             "time": tables.require_column(self._table, own.time, "time", "time_s"),
@@ -46,10 +47,10 @@ class EventFile:
         if found["energy"] in ("pi", "pha"):
             self._channel_kev = self._read_channels()
 
-    def chunks(self, dropped: Counter[str]) -> Iterator[Events]:
+    def chunks(self, dropped: Counter[str], progress: Progress) -> Iterator[Events]:
         """Yield the usable events in the file's order, some at a time, and count the rest in `dropped`."""
         shapes = np.array([camera.detector.shape for camera in self._instrument.cameras])
-        for chunk in self._table.chunks(list(dict.fromkeys(self._columns.values()))):
+        for chunk in self._table.chunks(list(dict.fromkeys(self._columns.values())), progress):
             column = {role: chunk[name] for role, name in self._columns.items()}
             for role, values in column.items():
                 if values.ndim > 1:
@@ -62,7 +63,7 @@ class EventFile:
             keep = np.ones(len(time), np.bool_)
             for cause, usable in {
                 "flagged": column.get("flag", 0) == 0,
-                "no_time": np.isfinite(time),
+                "absurd_time": np.abs(time) < MAX_TIME_S,
                 "off_detector": exists
                 & (x >= 0)
                 & (x < shapes[number, 1])
@@ -95,6 +96,14 @@ class EventFile:
             zero_s += round((epoch - self.epoch_tai_ns) / 1e9, 5)
         return good + zero_s
 
+    def attitude(self, start: float, stop: float) -> AttitudeHistory | None:
+        """Return the file's ATTITUDE table, or the pointing in its header as held from `start` to `stop`."""
+        for table in self._others:
+            if table.name == "ATTITUDE" and "qw" in table.names:
+                return history_in(table)
+        quaternion = header_quaternion(self._table) if isinstance(self._table, FitsTable) else None
+        return quaternion and fixed_attitude(quaternion, start, stop)
+
     def _indices(self, column: dict[str, FloatArray], role: str) -> FloatArray:
         if role not in column:
             return np.zeros(len(column["time"]))
@@ -105,7 +114,7 @@ class EventFile:
             )
         return values
 
-    def _check_coded_axes(self, cameras: np.ndarray) -> None:
+    def _check_coded_axes(self, cameras: NDArray[np.uint8]) -> None:
         """A column may be absent only if it would say nothing about the shadow."""
         for number, camera in enumerate(self._instrument.cameras):
             for axis, bins in zip("xy", camera.detector.bins, strict=True):

@@ -13,7 +13,7 @@ import numpy as np
 
 from shadowgram.arrays import FloatArray
 from shadowgram.errors import InputError
-from shadowgram.textfiles import first_bytes, open_bytes
+from shadowgram.textfiles import Progress, first_bytes, open_bytes, unwatched
 
 BLOCK = 2880
 _CHUNK_BYTES = 2**22
@@ -56,16 +56,16 @@ class FitsTable:
             pass
         raise InputError(f"{self.path}: {keyword} is {self.header[keyword]!r}, not a number")
 
-    def chunks(self, names: Sequence[str]) -> Iterator[dict[str, FloatArray]]:
+    def chunks(self, names: Sequence[str], progress: Progress = unwatched) -> Iterator[dict[str, FloatArray]]:
         """Yield the named columns, some rows at a time."""
-        for data in self._blocks():
+        for data in self._blocks(progress):
             try:
                 chunk = {name: self._column(data, self.names.index(name) + 1) for name in names}
             except (KeyError, ValueError) as error:
                 raise InputError(f"{self.path}: the table {self.name} cannot be read: {error}") from None
             yield chunk
 
-    def _blocks(self) -> Iterator[bytes]:
+    def _blocks(self, progress: Progress) -> Iterator[bytes]:
         width, rows = self.header["NAXIS1"], self.header["NAXIS2"]
         if self.data is not None:
             yield from filter(None, [self.data])
@@ -75,6 +75,7 @@ class FitsTable:
             step = max(1, _CHUNK_BYTES // width)
             for row in range(0, rows, step):
                 yield _read(file, min(step, rows - row) * width, self.path)
+                progress(min(row + step, rows) / rows)
 
     def _column(self, data: bytes, number: int) -> FloatArray:
         header = self.header

@@ -12,7 +12,7 @@ from typing import Self
 import structlog
 
 from shadowgram.errors import InputError
-from shadowgram.textfiles import open_bytes
+from shadowgram.textfiles import Progress, fraction_read, open_bytes, unwatched
 from shadowgram_protocol.batch import MAX_BATCH_BYTES
 
 SUFFIX = ".sgr"
@@ -49,7 +49,7 @@ class RecordingWriter:
         self.close()
 
 
-def read_frames(path: Path) -> Iterator[bytes]:
+def read_frames(path: Path, progress: Progress = unwatched) -> Iterator[bytes]:
     """Yield a recording's frames, up to the cut if it was cut short. A damaged one is logged and skipped."""
     with open_bytes(path) as file:
         header = file.read(_HEADER.size)
@@ -68,5 +68,6 @@ def read_frames(path: Path) -> Iterator[bytes]:
                 elif frame:  # a power cut can leave zeros, which read as empty frames
                     yield frame
                 offset += _RECORD.size + size
+                progress(fraction_read(file))
         except (EOFError, struct.error):
             log.warning("recording is cut short", file=str(path), byte=offset)

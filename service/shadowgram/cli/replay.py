@@ -1,0 +1,85 @@
+"""`shadowgram replay`: files through the pipeline, in this process or in a daemon."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from shadowgram.cli.inputs import (
+    INSTRUMENT_HELP,
+    Attitude,
+    AttitudeFile,
+    Epoch,
+    Processes,
+    Scheduler,
+    parse_attitude,
+    parse_epoch,
+)
+from shadowgram.cli.options import ConfigFile, Key, ServerKey
+from shadowgram.cli.progress import show_progress
+from shadowgram.cli.sending import Speed, To, batch_span_s, checked_speed, send
+from shadowgram.errors import InputError
+
+
+def replay(
+    files: Annotated[
+        list[Path],
+        Argument(metavar="FILE...", help="Recordings, or events in FITS or CSV, in order of time."),
+    ],
+    instrument: Annotated[str | None, Option(metavar="NAME", help=INSTRUMENT_HELP)] = None,
+    config: ConfigFile = None,
+    epoch: Epoch = None,
+    attitude: Attitude = None,
+    attitude_file: AttitudeFile = None,
+    candidates: Annotated[
+        bool, Option("--candidates", help="Print excesses without a position too.")
+    ] = False,
+    separate: Annotated[
+        bool, Option("--separate", help="The files are independent: replay each alone, in parallel.")
+    ] = False,
+    workers: Processes = None,
+    scheduler: Scheduler = None,
+    to: To = None,
+    speed: Speed = None,
+    key: Key = None,
+    server_key: ServerKey = None,
+) -> None:
+    """Search files for bursts and print one JSON message a line, or send their photons to a daemon."""
+    from shadowgram.config import load_config
+    from shadowgram.instrument.model import load_instrument
+    from shadowgram.recordings import read_batches
+    from shadowgram.recordings.catalogue import read_catalogue
+
+    if not separate and (workers or scheduler):
+        raise InputError("--workers and --scheduler need --separate, because one stream cannot be shared out")
+    if to is not None and separate:
+        raise InputError("--separate does not go with --to: a daemon takes one stream at a time")
+    speed, settings = checked_speed(to, speed), load_config(config, instrument=instrument)
+    if settings.instrument is None:
+        raise InputError("give --instrument, or name one in the configuration")
+    model = load_instrument(settings.instrument)
+    epoch_tai_ns, history = parse_epoch(epoch), parse_attitude(attitude, attitude_file)
+
+    with show_progress("replaying") as progress:
+        span_s = batch_span_s(speed)
+        batches = read_batches(
+            files, model, epoch_tai_ns=epoch_tai_ns, attitude=history, batch_s=span_s, progress=progress
+        )
+        if to is not None:
+            send(batches, to, speed, key, server_key)
+            return
+        from shadowgram.studies.replays import Replayer, as_one_feed
+        from shadowgram.studies.workers import start_workers
+
+        catalogue = read_catalogue(settings.catalogue) if settings.catalogue else []
+        replayer = Replayer(model, settings.trigger, settings.stream, catalogue, epoch_tai_ns, history)
+        with start_workers(workers if separate else 1, scheduler, progress) as pool:
+            paths = [file.absolute() for file in files]  # a cluster's workers have their own working folder
+            replays = (
+                pool.map(replayer.messages_of_one, paths)
+                if separate
+                else [replayer.messages(files, progress)]
+            )
+            for message in as_one_feed(replays):
+                if candidates or message.topic == "alert":
+                    print(message.to_json(), flush=True)

@@ -1,0 +1,80 @@
+"""Count images: from files, and from stretches of a stream."""
+
+import io
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from shadowgram.arrays import FloatArray
+from shadowgram.errors import InputError
+from shadowgram.instrument.model import Camera, Instrument
+from shadowgram.recordings import goodtime
+from shadowgram.recordings.events import Events
+from shadowgram.recordings.fitstable import is_fits
+from shadowgram.stream.sequencer import Sequencer
+from shadowgram.stream.settings import StreamSettings
+from shadowgram.textfiles import first_bytes, open_bytes, read_grid
+from shadowgram_protocol.batch import PhotonBatch
+
+
+class Exposure:
+    """The counts and the live time in some intervals, gathered batch by batch."""
+
+    def __init__(self, instrument: Instrument, intervals: ArrayLike) -> None:
+        self.live_s = 0.0
+        self.images = [np.zeros(camera.detector.shape, np.int64) for camera in instrument.cameras]
+        self._intervals = goodtime.union(intervals)
+
+    def add(self, batch: PhotonBatch, events: Events) -> None:
+        """Count those of a batch's sorted `events` that fall in the intervals."""
+        for start, stop in goodtime.within(self._intervals, batch.start, batch.stop):
+            self.live_s += float(stop - start)
+            inside = events.between(start, stop)
+            for camera, image in enumerate(self.images):
+                own = inside[inside.camera == camera]
+                np.add.at(image, (own.y, own.x), 1)
+
+
+def clean_events(
+    batches: Iterable[PhotonBatch], instrument: Instrument, energy_kev: tuple[float, float] | None = None
+) -> Iterator[tuple[PhotonBatch, Events]]:
+    """Yield each batch as the pipeline would see it, and its events within the energies or the bands."""
+    low, high = energy_kev or (instrument.band_edges_kev[0], instrument.band_edges_kev[-1])
+    sequencer = Sequencer(instrument, StreamSettings())
+
+    def in_order() -> Iterator[PhotonBatch]:
+        for batch in batches:
+            yield from sequencer.accept(batch)
+        yield from sequencer.flush()
+
+    for batch in in_order():
+        events = Events.join([batch])
+        yield batch, events[~((events.energy < low) | (events.energy >= high))]  # NaN stays
+
+
+def read_image(path: Path, camera: Camera) -> FloatArray:
+    """Return a camera's counts from rows of numbers, a .npy file, or the first image of a FITS file."""
+    is_binary = is_fits(path) or first_bytes(path, 6) == b"\x93NUMPY"
+    image = _read_array(path) if is_binary else read_grid(path)
+    shape = camera.detector.shape
+    # A one-dimensional camera's counts may be written as a row or as a column.
+    if np.squeeze(image).shape != tuple(size for size in shape if size > 1):
+        raise InputError(f"{path} has shape {image.shape}, and camera {camera.name!r} has [y, x] = {shape}")
+    return image.reshape(shape)
+
+
+def _read_array(path: Path) -> FloatArray:
+    from astropy.io import fits
+
+    with open_bytes(path) as file:
+        content = io.BytesIO(file.read())
+    try:
+        if not is_fits(path):
+            return np.asarray(np.load(content), np.float64)
+        with warnings.catch_warnings(action="ignore"), fits.open(content) as units:
+            return np.array(next(unit.data for unit in units if unit.is_image and unit.size), np.float64)
+    except (OSError, StopIteration, TypeError, ValueError):
+        raise InputError(f"{path}: it holds no readable image") from None

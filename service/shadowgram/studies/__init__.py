@@ -1,0 +1,1 @@
+"""Seeded simulations that measure the method, and their figures."""

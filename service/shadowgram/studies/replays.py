@@ -1,0 +1,66 @@
+"""Recordings through the pipeline, without a daemon."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import structlog
+
+from shadowgram.instrument.model import Instrument
+from shadowgram.pipeline import Pipeline
+from shadowgram.recordings import read_batches
+from shadowgram.recordings.attitude import AttitudeHistory
+from shadowgram.stream.settings import StreamSettings
+from shadowgram.textfiles import Progress, unwatched
+from shadowgram.trigger.catalogue import KnownSource
+from shadowgram.trigger.settings import TriggerSettings
+from shadowgram_protocol.messages import Alert, Candidate
+
+log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class Replayer:
+    """Everything that a replay needs but its files, in a form that can be sent to a worker."""
+
+    instrument: Instrument
+    trigger: TriggerSettings
+    stream: StreamSettings
+    catalogue: Sequence[KnownSource]
+    epoch_tai_ns: int | None
+    attitude: AttitudeHistory | None
+
+    def messages(self, paths: Sequence[Path], progress: Progress = unwatched) -> Iterator[Alert | Candidate]:
+        """Yield each message as soon as a new pipeline gives it."""
+        batches = read_batches(
+            paths, self.instrument, epoch_tai_ns=self.epoch_tai_ns, attitude=self.attitude, progress=progress
+        )
+        pipeline = Pipeline(self.instrument, self.trigger, self.stream, self.catalogue)
+        live_s = 0.0
+        for batch in batches:
+            live_s += batch.stop - batch.start
+            yield from (notice.message for notice in pipeline.process(batch))
+        yield from (notice.message for notice in pipeline.flush())
+        counters = +Counter(pipeline.status().counters)
+        log.info("replayed", **{"live_s": round(live_s, 3), **counters})
+        if live_s < self.trigger.warm_up_s:
+            log.warning("nothing was searched: the stream ends within the warm-up", file=str(paths[-1]))
+
+    def messages_of_one(self, path: Path) -> list[Alert | Candidate]:
+        """Return all the messages of one file."""
+        return list(self.messages([path]))
+
+
+def as_one_feed(replays: Iterable[Iterable[Alert | Candidate]]) -> Iterator[Alert | Candidate]:
+    """Yield the messages of several replays as a daemon would: in one sequence, and with no id used twice."""
+    sequence = 0
+    uses: Counter[tuple[str, str]] = Counter()
+    for messages in replays:
+        for message in messages:
+            key = message.topic, message.id
+            uses[key] += message.record_number == 1
+            changes: dict[str, object] = {"id": f"{message.id}-{uses[key]}"} if uses[key] > 1 else {}
+            if isinstance(message, Alert):
+                changes["sequence"] = sequence = sequence + 1
+            yield message.model_copy(update=changes)
