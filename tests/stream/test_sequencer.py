@@ -52,7 +52,7 @@ def test_good_batches_pass_at_once_and_uncopied():
 
 
 def test_duplicates_are_dropped_but_equal_time_tags_are_not():
-    sent = run(0, 3) + [batch(0.75, 1, [0.8, 0.8], sequence=3)]
+    sent = [*run(0, 3), batch(0.75, 1, [0.8, 0.8], sequence=3)]
     stream, faults = feed([*sent[:2], sent[1], *sent[2:], sent[0]])
     assert times(stream) == times(sent)
     assert faults == {"duplicate_batches": 2}
