@@ -25,6 +25,7 @@ from shadowgram.studies.trials import Conditions, is_seen, observe
 from shadowgram.studies.workers import Workers
 
 _PIXELS = 241
+_CLOSE_ARCMIN = 100.0  # the close-up shows the islands within this
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,8 @@ def _example(
     rings = [
         [equal_area_arcmin(vector_from_angles(*ring.T)) - origin for ring in each.rings] for each in regions
     ]
-    reach = float(np.clip(1.2 * np.abs(np.concatenate(rings[-1])).max(), 0.1, 120))
+    extents = [np.abs(ring).max() for ring in rings[-1]]
+    reach = 1.2 * float(max((each for each in extents if each < _CLOSE_ARCMIN), default=_CLOSE_ARCMIN))
     line = (np.arange(_PIXELS) + 0.5) * 2 * reach / _PIXELS - reach
     grid = vector_from_equal_area(np.stack(np.meshgrid(line, line), axis=-1) + origin)
     summary = conditions.model_dump() | {

@@ -1,0 +1,111 @@
+"""Files as people save them read as the clean ones do, or say what is wrong."""
+
+import gzip
+
+import numpy as np
+import pytest
+
+from shadowgram.errors import InputError
+from shadowgram.recordings.attitude import read_attitude
+from shadowgram.recordings.catalogue import read_catalogue
+from shadowgram.textfiles import read_grid, read_toml
+from tests.recordings.samples import read
+
+EVENTS = "time,camera,x,y,energy\n1.25,0,3,0,5.5\n1.5,1,0,119,12\n2.125,0,7,0,3.75\n"
+
+
+def continental(text, separator=";"):
+    return text.replace(",", separator).replace(".", ",")
+
+
+WAYS_TO_SAVE = {
+    "plain": str.encode,
+    "bom": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
+    "old mac": lambda text: text.replace("\n", "\r").encode(),
+    "decimal commas": lambda text: f"sep=;\n{continental(text)}".encode(),
+    "tabs and decimal commas": lambda text: continental(text, "\t").encode(),
+    "spaces": lambda text: text.replace(",", "   ").encode(),
+    "padded": lambda text: text.replace(",", " , ").encode(),
+    "upper case": lambda text: text.upper().encode(),
+    "titles": lambda text: f"Export of time and ra, café 2024\n\n,,\n{text}".encode("cp1252"),
+    "empty rows": lambda text: text.replace("\n", "\n\n,,,\n# note\n").encode(),
+    "empty columns": lambda text: text.replace("\n", ",,\n").encode(),
+    "quoted": lambda text: "".join('"' + '","'.join(row.split(",")) + '"\n' for row in text.split()).encode(),
+    "gzip": lambda text: gzip.compress(text.encode("utf-16")),
+}
+
+
+@pytest.fixture(params=WAYS_TO_SAVE)
+def saved(request, tmp_path):
+    def save(text):
+        (tmp_path / "file").write_bytes(WAYS_TO_SAVE[request.param](text))
+        return tmp_path / "file"
+
+    return save
+
+
+def test_events(saved):
+    events = read(saved(EVENTS))[0]
+    rows = np.column_stack([events.time, events.camera, events.x, events.y, events.energy])
+    assert rows.tolist() == [[1.25, 0, 3, 0, 5.5], [1.5, 1, 0, 119, 12], [2.125, 0, 7, 0, 3.75]]
+
+
+def test_grid(saved):
+    assert read_grid(saved("0,1,2.5\n1,0,7\n")).tolist() == [[0, 1, 2.5], [1, 0, 7]]
+
+
+def test_catalogue(saved):
+    sources = read_catalogue(saved("name,ra,dec\nCRAB,83.63,22.01\nM2,21:33:30,-00:49:30\n"))
+    assert sources == [("CRAB", 83.63, 22.01), ("M2", pytest.approx(323.375), pytest.approx(-0.825))]
+
+
+def test_attitude(saved):
+    records = read_attitude(saved("time,qw,qx,qy,qz\n1.5,0.8,0.6,0,0\n0.5,1,0,0,0\n")).records
+    assert records["time"].tolist() == [0.5, 1.5]
+    assert records["quaternion"].tolist() == [[0, 0, 0, 1], [0.6, 0, 0, 0.8]]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_toml(tmp_path, encoding):
+    (tmp_path / "a.toml").write_bytes("# 20 °C\r\nheight = 1.5\r\n".encode(encoding))
+    assert read_toml(tmp_path / "a.toml") == {"height": 1.5}
+
+
+def test_units_in_headings_and_empty_energies(tmp_path):
+    (tmp_path / "a.csv").write_text("# Time (ms),X,Energy [eV]\n1500,3,5500\n2500,4,\n")
+    events = read(tmp_path / "a.csv")[0]
+    assert events.time.tolist() == [1.5, 2.5]
+    np.testing.assert_array_equal(events.energy, [5.5, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("reader", "content", "message"),
+    [
+        (read, b"time,x\n1,2\n\n2,abc\n", "line 4: x is 'abc'"),
+        (read, b"time,x,energy\n1,5,2,7,5\n", "line 2 has 5 cells, and the header has 3"),
+        (read, b"time;x\n999.5;1\n1,234;2\n", "line 3: time is '1,234', which is ambiguous"),
+        (read, b"time,x\n1,2.5\n", "2.5, which is not a whole index"),
+        (read, b"time,column\n1,2\n", "no column named x, only time, column"),
+        (read, b"time,camera,x\n1,1,2\n", "no column named y"),
+        (read, b"time,x,X\n1,1,2\n", "more than one column is named x"),
+        (read, b"time,x\n1,500\n", "off_detector: 1"),
+        (read, b"time,x\n", "no event"),
+        (read, b"1,2\n", "no header row"),
+        (read, b"", "no header row"),
+        (read, b"PK\x03\x04", "workbook"),
+        (read, gzip.compress(EVENTS.encode())[:-12], "cut short"),
+        (read_grid, b"0 1\n1\n", "line 2 has 1 numbers"),
+        (read_grid, b"0 1 l\n1 0 0\n", "line 1, column 3: 'l'"),
+        (read_toml, 'name = "é"'.encode("cp1252"), "UTF-8"),
+        (read_catalogue, b"name,ra,dec\nA,10,91\n", "line 2: dec is '91'"),
+        (read_catalogue, "name,ra,dec\nµ Cep,1,2\n".encode("cp1252"), "line 2: .* UTF-8"),
+        (read_attitude, b"time,qx,qy,qz,qw\n3,1,1,0,0\n", "at time 3.0 has length 1.41"),
+    ],
+)
+def test_a_mistake_is_named(tmp_path, reader, content, message):
+    (tmp_path / "file").write_bytes(content)
+    with pytest.raises(InputError, match=message) as raised:
+        reader(tmp_path / "file")
+    assert str(tmp_path / "file") in str(raised.value)
