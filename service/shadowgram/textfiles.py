@@ -31,6 +31,11 @@ _OTHER_FORMATS = {
     b"\xfd7zX": "compressed with xz",
     b"\x28\xb5\x2f\xfd": "compressed with zstd",
 }
+# Only where the separator cannot be a decimal mark: 1,234.5 or 1.234,5 or 1 234 with a no-break space.
+_THOUSANDS = re.compile(
+    r"-?\d{1,3}(?:([.,])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+|([\xa0\u202f])\d{3}[\d.,\xa0\u202f]*)"
+)
+COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # not a spreadsheet's #N/A or #DIV/0!
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"  # stands for a byte of a legacy code page
 
 Progress = Callable[[float], object]  # is told the fraction done
@@ -100,6 +105,8 @@ def open_text(path: Path) -> Iterator[TextIO]:
 
 def parse_number(cell: str) -> float:
     """Return the number in a cell, with a decimal point or comma, or raise `ValueError`."""
+    if grouped := _THOUSANDS.fullmatch(cell):
+        cell = cell.replace(grouped[1] or grouped[2], "")
     return float(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
 
 
@@ -124,7 +131,7 @@ def read_grid(path: Path) -> "FloatArray":
     with open_text(path) as file:
         for number, line in enumerate(file, 1):
             cells = _grid_cells(line)
-            if not cells or (not rows and _is_title(cells)):
+            if not cells or (not rows and _is_title(line)):
                 continue
             try:
                 rows.append(np.array([parse_number(cell) for cell in cells]))
@@ -143,7 +150,7 @@ def read_grid(path: Path) -> "FloatArray":
 
 
 def _grid_cells(line: str) -> list[str]:
-    line = line.partition("#")[0].replace('"', "").strip(" \t\n,;|\x1a\N{NO-BREAK SPACE}")
+    line = COMMENT.split(line)[0].replace('"', "").strip(" \t\n,;|\x1a\N{NO-BREAK SPACE}")
     if not line or line.lower() == "sep=":
         return []
     # A comma separates only where nothing else does: otherwise it is a decimal comma.
@@ -153,8 +160,10 @@ def _grid_cells(line: str) -> list[str]:
     return line.split(",")
 
 
-def _is_title(cells: list[str]) -> bool:
-    return not _is_number(cells[0]) and 2 * sum(map(_is_number, cells)) <= len(cells)
+def _is_title(line: str) -> bool:
+    """A first row with a slip in it is mostly numbers, and must not pass for a title."""
+    words = re.split(r'[\s,;|"]+', COMMENT.split(line)[0].strip(' \t\n,;|"'))
+    return not _is_number(words[0]) and 2 * sum(map(_is_number, words)) <= len(words)
 
 
 def _is_number(cell: str) -> bool:

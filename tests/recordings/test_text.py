@@ -80,6 +80,11 @@ def test_units_in_headings_and_empty_energies(tmp_path):
     np.testing.assert_array_equal(events.energy, [5.5, np.nan])
 
 
+def test_a_row_of_units_and_thousands_separators(tmp_path):
+    (tmp_path / "a.csv").write_text('time,x\n[ms],\n999.5,3\n"1,000.5",4\n')
+    assert read(tmp_path / "a.csv")[0].time.tolist() == pytest.approx([0.9995, 1.0005])
+
+
 @pytest.mark.parametrize(
     ("reader", "content", "message"),
     [
@@ -98,6 +103,8 @@ def test_units_in_headings_and_empty_energies(tmp_path):
         (read, gzip.compress(EVENTS.encode())[:-12], "cut short"),
         (read_grid, b"0 1\n1\n", "line 2 has 1 numbers"),
         (read_grid, b"0 1 l\n1 0 0\n", "line 1, column 3: 'l'"),
+        (read_grid, b"#DIV/0!,1,1\n1,0,0\n", "line 1, column 1: '#DIV/0!'"),
+        (read_grid, b"about 1,1,1\n1,0,0\n", "line 1, column 1: 'about'"),
         (read_toml, 'name = "é"'.encode("cp1252"), "UTF-8"),
         (read_catalogue, b"name,ra,dec\nA,10,91\n", "line 2: dec is '91'"),
         (read_catalogue, "name,ra,dec\nµ Cep,1,2\n".encode("cp1252"), "line 2: .* UTF-8"),

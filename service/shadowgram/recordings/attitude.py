@@ -103,7 +103,8 @@ def history_in(table: tables.Table) -> AttitudeHistory:
     time, rows = np.unique(time, return_index=True)
     usual = time + _STALE_STEPS * np.median(np.diff(time)) if len(time) > 1 else np.array([_FOREVER])
     until = np.where(np.isnan(until[rows]), usual, until[rows]) if until_column else usual
-    known = length[rows] > 0
+    if not (known := length[rows] > 0).any():
+        raise InputError(f"{path}: no row has a whole quaternion")
     records = np.empty(known.sum(), ATTITUDE)
     records["time"] = time[known]
     # Ending a record at a row that is lost leaves that row's time without an attitude.

@@ -26,7 +26,7 @@ def read_catalogue(path: Path) -> list[KnownSource]:
     sources = []
     for line, (name, ra, dec) in table.rows(columns):
         place = f"{path}: line {line}"
-        if not name:
+        if not (name := "".join(filter(str.isprintable, " ".join(name.split())))):
             raise InputError(f"{place}: the name is empty")
         if UNREADABLE in name:
             raise InputError(f"{place}: the name {name!r} is in a legacy code page; save the file as UTF-8")
@@ -35,7 +35,7 @@ def read_catalogue(path: Path) -> list[KnownSource]:
             raise InputError(f"{place}: ra is {ra!r}, not an angle from 0 to 360 degrees")
         if not -90 <= dec_deg <= 90:
             raise InputError(f"{place}: dec is {dec!r}, not an angle from -90 to 90 degrees")
-        sources.append(KnownSource(" ".join(name.split()), ra_deg % 360, dec_deg))
+        sources.append(KnownSource(name, ra_deg % 360, dec_deg))
     return sources
 
 

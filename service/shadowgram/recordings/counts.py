@@ -59,6 +59,10 @@ def read_image(path: Path, camera: Camera) -> FloatArray:
     """Return a camera's counts from rows of numbers, a .npy file, or the first image of a FITS file."""
     is_binary = is_fits(path) or first_bytes(path, 6) == b"\x93NUMPY"
     image = _read_array(path) if is_binary else read_grid(path)
+    for value in image[~(image >= 0) | (image != image.round())][:1]:
+        raise InputError(
+            f"{path}: {value:g} is not a count; write whole numbers, without thousands separators"
+        )
     shape = camera.detector.shape
     # A one-dimensional camera's counts may be written as a row or as a column.
     if np.squeeze(image).shape != tuple(size for size in shape if size > 1):

@@ -12,7 +12,7 @@ import numpy as np
 
 from shadowgram.arrays import FloatArray
 from shadowgram.errors import InputError
-from shadowgram.textfiles import Progress, fraction_read, open_text, parse_number, unwatched
+from shadowgram.textfiles import COMMENT, Progress, fraction_read, open_text, parse_number, unwatched
 
 _BLOCK_CHARACTERS = 2**21
 _TITLE_LINES = 200
@@ -30,6 +30,14 @@ class CsvTable:
         self._header_line, self._delimiter, headings = _find_header(path, expected)
         self.names = [name for name, _ in headings]
         self.units = dict(headings)
+        with open_text(path) as file:
+            below = next(islice(file, self._header_line, None), "")
+        cells = _split(below, self._delimiter)
+        if len(cells) == len(self.names) and not re.search(r"[\d#]", below):  # a row of units
+            self._header_line += 1
+            self.units |= {
+                name: cell.strip("()[]") for name, cell in zip(self.names, cells, strict=True) if cell
+            }
 
     def rows(self, names: Sequence[str]) -> Iterator[tuple[int, list[str]]]:
         """Yield each row's line number and its cells in the named columns."""
@@ -86,7 +94,7 @@ class CsvTable:
                     raise InputError(
                         f"{self.path}: line {line}: {name} is {cell[:40]!r}, not a number"
                     ) from None
-                if (mark := "," if "," in cell else "." if "." in cell else "") and not marks.get(mark):
+                if (mark := re.sub(r"[^.,]", "", cell)[-1:]) and not marks.get(mark):
                     marks[mark] = f"line {line}: {name} is {cell!r}" if _GROUPED.fullmatch(cell) else ""
         if len(marks) > 1 and (place := marks[","] or marks["."]):
             raise InputError(
@@ -102,7 +110,7 @@ class CsvTable:
         width = max(index for index, name in enumerate(self.names, 1) if name)
         for line, text in enumerate(lines, first_line):
             cells = _split(text, self._delimiter)
-            if not any(cells) or text.lstrip().startswith("#"):
+            if not any(cells) or COMMENT.match(text.lstrip()):
                 continue
             if len(cells) <= max(columns) or any(cells[max(width, len(self.names)) :]):
                 raise InputError(
