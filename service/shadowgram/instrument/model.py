@@ -4,9 +4,10 @@ import math
 from itertools import accumulate, pairwise
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Self, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import (
     BaseModel,
     ConfigDict,
@@ -28,6 +29,7 @@ MAX_BINS = 2**18
 MAX_MASK_ELEMENTS = 2**22
 MAX_BANDS = 8
 
+Scalar = TypeVar("Scalar", bound=np.generic)
 Length = Annotated[float, Field(gt=0)]
 Width = Annotated[float, Field(ge=0)]
 Index = Annotated[int, Field(ge=0, strict=True)]
@@ -179,6 +181,11 @@ class Instrument(_Table):
     def has_mask(self) -> bool:
         """Whether any camera can give a position."""
         return any(camera.mask is not None for camera in self.cameras)
+
+    def images(self, by_bin: NDArray[Scalar]) -> list[NDArray[Scalar]]:
+        """Return values listed by bin number as one [y, x] image per camera."""
+        parts = np.split(by_bin, self.first_bins[1:-1])
+        return [part.reshape(camera.detector.shape) for part, camera in zip(parts, self.cameras, strict=True)]
 
     @field_validator("band_edges_kev")
     @classmethod

@@ -121,8 +121,7 @@ def tau(instrument: Instrument, theta_deg: float, phi_deg: float) -> list[FloatA
     exposed = open_fractions(instrument, tan_x, tan_y)[0] * area_shares(instrument)
     if not exposed.any():
         raise InputError(f"{instrument.name} cannot see theta {theta_deg:g}, phi {phi_deg:g}")
-    images = np.split(exposed / exposed.sum(), instrument.first_bins[1:-1])
-    return [image.reshape(c.detector.shape) for image, c in zip(images, instrument.cameras, strict=True)]
+    return instrument.images(exposed / exposed.sum())
 
 
 def _optics(camera: Camera, bins: slice) -> Optics:

@@ -69,6 +69,11 @@ class TauTable:
         return searched
 
     @cached_property
+    def searched_nodes(self) -> int:
+        """How many directions are searched."""
+        return int(self.searched.sum())
+
+    @cached_property
     def inverse_contrast(self) -> Float32Array:
         """One over the shadow's standard deviation within cameras; zero where nothing is searched."""
         variance = self.arrays["shadow_variance"]

@@ -1,6 +1,21 @@
-"""The operator's known sources."""
+"""The operator's known sources. A match names an alert, and never suppresses it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from shadowgram.inference.posterior import Posterior
+from shadowgram.instrument.frames import (
+    angles_from_vector,
+    separation_deg,
+    vector_from_angles,
+    vector_from_radec,
+)
+
+_MATCH_LEVEL = 0.997
+_ALWAYS_MATCHES_DEG = 1 / 60  # a bright burst's regions can be smaller than a catalogue's own errors
 
 
 class KnownSource(NamedTuple):
@@ -9,3 +24,29 @@ class KnownSource(NamedTuple):
     name: str
     ra_deg: float
     dec_deg: float
+
+
+class Catalogue:
+    """Known sources, ready to be matched."""
+
+    def __init__(self, sources: Sequence[KnownSource]) -> None:
+        self._names = [source.name for source in sources]
+        self._vectors = vector_from_radec([s.ra_deg for s in sources], [s.dec_deg for s in sources])
+
+    def match(self, posterior: Posterior, attitude: Rotation) -> str | None:
+        """Return the name of the nearest source inside the 99.7% region or within an arcminute, if there is one."""
+        if not self._names:
+            return None
+        vectors = attitude.apply(self._vectors, inverse=True)
+        distance = separation_deg(vectors, vector_from_angles(posterior.theta_deg, posterior.phi_deg))
+        theta, phi = angles_from_vector(vectors)
+        possible = np.flatnonzero(
+            (posterior.density_per_sr(theta, phi) > 0) | (distance < _ALWAYS_MATCHES_DEG)
+        )
+        for n in possible[np.argsort(distance[possible])]:
+            if (
+                distance[n] < _ALWAYS_MATCHES_DEG
+                or posterior.credible_level(theta[n], phi[n]) <= _MATCH_LEVEL
+            ):
+                return self._names[n]
+        return None

@@ -1,0 +1,82 @@
+"""Which intervals are imaged, and when."""
+
+from dataclasses import dataclass
+
+from shadowgram.trigger.accumulators import CHUNK
+from shadowgram.trigger.rates import Excess
+from shadowgram.trigger.timeline import SECOND, TICK, Interval
+from shadowgram.trigger.windows import LONGEST
+
+# Windows that are imaged at every half of their length: the slow ones always, and the blind ones
+# while the rates are too restless to point at a burst.
+SLOW_WINDOWS = tuple(CHUNK * 2**power for power in range(1, 8))
+BLIND_WINDOWS = (SECOND // 2, 2 * SECOND, 8 * SECOND)
+
+_URGENT_SIGMA = 7.0  # an excess this strong is imaged while it still grows
+_GROWTH = 1.3  # and again each time it has grown by this much
+_NESTED = 4  # an excess this many times shorter than another may be another burst
+
+
+def windows_ending(now: int, lengths: tuple[int, ...]) -> list[Interval]:
+    """Return the scheduled windows that end now, shortest first."""
+    return [Interval(now - length, now) for length in lengths if now % (length // 2) == 0]
+
+
+def images_hz(lengths: tuple[int, ...]) -> float:
+    """Return how many images a schedule takes each second."""
+    return sum(2 * SECOND / length for length in lengths)
+
+
+@dataclass
+class _Entry:
+    excess: Excess
+    imaged_sigma: float = 0.0
+    is_done: bool = False
+
+    @property
+    def passes_at(self) -> int:
+        """The time by which an excess that has not grown is taken to be over."""
+        interval = self.excess.interval
+        return -(-(interval.stop + max(TICK, interval.slots // 4)) // TICK) * TICK
+
+
+class Agenda:
+    """Follows each rate excess as it grows, so that it is imaged early, then at its best, and no more."""
+
+    def __init__(self) -> None:
+        self._entries: list[_Entry] = []
+
+    @property
+    def next_time(self) -> int | None:
+        """When an excess will next be over."""
+        return min((entry.passes_at for entry in self._entries if not entry.is_done), default=None)
+
+    def add(self, excess: Excess) -> None:
+        """Note an excess. If it is one already known, the more significant account of it is kept."""
+        interval = excess.interval
+        same = [
+            entry
+            for entry in self._entries
+            if entry.excess.interval.overlaps(interval)
+            and entry.excess.interval.slots < _NESTED * interval.slots
+        ]
+        if any(excess.sigma <= entry.excess.sigma * (1.1 if entry.is_done else 1.0) for entry in same):
+            return
+        grown = [entry for entry in same if not entry.is_done]
+        self._entries = [entry for entry in self._entries if not any(entry is other for other in grown)]
+        self._entries.append(_Entry(excess, max((entry.imaged_sigma for entry in grown), default=0.0)))
+
+    def due(self, now: int, is_last_call: bool = False) -> list[tuple[Excess, bool]]:
+        """Return the excesses to image now, strongest first, each with whether it is over."""
+        due = []
+        for entry in sorted(self._entries, key=lambda entry: -entry.excess.sigma):
+            is_over, sigma = is_last_call or now >= entry.passes_at, entry.excess.sigma
+            if not entry.is_done and (is_over or sigma >= max(_URGENT_SIGMA, _GROWTH * entry.imaged_sigma)):
+                entry.imaged_sigma, entry.is_done = sigma, is_over
+                due.append((entry.excess, is_over))
+        self._entries = [entry for entry in self._entries if entry.excess.interval.stop > now - LONGEST]
+        return due
+
+    def dismiss(self, explained: Interval) -> None:
+        """Forget the excesses that touch an interval whose counts have been taken out of the rates."""
+        self._entries = [entry for entry in self._entries if not entry.excess.interval.overlaps(explained)]

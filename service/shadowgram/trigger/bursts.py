@@ -1,0 +1,88 @@
+"""A confirmed burst, followed through its own mask-weighted light curve."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from shadowgram.arrays import FloatArray
+from shadowgram.trigger.imaging import Direction
+from shadowgram.trigger.rates import Excess
+from shadowgram.trigger.timeline import SECOND, TICK, Interval
+
+_STILL_ON_SIGMA = 3.3
+_NOTICEABLE_SIGMA = 5.0
+_SHORTEST_WAIT = SECOND // 2
+
+
+@dataclass(eq=False)
+class Burst:
+    """A burst is `open` while it is followed, then `closed`; one too long to follow is `slow`."""
+
+    trigger: Interval
+    excess: Excess | None  # None if the image alone found it
+    far_hz: float
+    direction: Direction
+    spectrum: FloatArray
+    best: Interval  # the interval that gives the best position
+    extent: Interval  # all the time in which it was seen
+    sigma: float  # of the mask-weighted light curve over `best`
+    earliest: int  # before which its photons would be an earlier burst's
+    state: Literal["open", "closed", "slow"] = "open"
+    rate_hz: float = 0.0
+    published: Interval | None = None
+    published_sigma: float = 0.0
+    checked_at: int = 0
+    id: str = ""
+    records: int = 0
+
+    def quiet_slots(self, gap_s: float) -> int:
+        """Return how long the burst must go unseen to be over. A faint or a long one needs longer."""
+        share = max(
+            min((_NOTICEABLE_SIGMA / max(self.sigma, 1)) ** 2, 1) * self.best.slots, self.best.slots / 4
+        )
+        return round(max(gap_s * SECOND, share))
+
+    def next_check(self, gap_s: float) -> int:
+        """Return when to look at the light curve again."""
+        later = self.checked_at + max(_SHORTEST_WAIT, (self.checked_at - self.extent.start) // 2)
+        return (
+            -(-max(min(later, self.extent.stop + self.quiet_slots(gap_s)), self.checked_at + 1) // TICK)
+            * TICK
+        )
+
+
+class LightCurve:
+    """Photons weighted by how much more open their bin is than the average: only one direction adds up."""
+
+    def __init__(self, span: Interval, sums: FloatArray) -> None:
+        self._start, self._signal, self._variance = span.start, sums[0], sums[1]
+
+    def sigma(self, interval: Interval) -> float:
+        """Return the source's significance, with its own counts as part of the noise."""
+        return float(self._sigma(interval.start - self._start, interval.stop - self._start))
+
+    def best_interval(self, around: Interval) -> Interval:
+        """Return the most significant interval, by moving the ends of `around` in turn."""
+        start, stop = around.start - self._start, around.stop - self._start
+        for _ in range(2):
+            stop = start + 1 + int(self._sigma(start, np.s_[start + 1 :]).argmax())
+            start = stop - 1 - int(self._sigma(np.s_[stop - 1 :: -1], stop).argmax())
+        return Interval(self._start + start, self._start + stop)
+
+    def seen_until(self, since: int) -> int:
+        """Return the end of the source's emission after the slot `since`, or `since` if there is none."""
+        start = since - self._start
+        while start + 1 < len(self._signal):
+            sigma = self._sigma(start, np.s_[start + 1 :])
+            if sigma.max() < _STILL_ON_SIGMA:
+                break
+            start += 1 + int(sigma.argmax())
+        return self._start + start
+
+    def _sigma(self, start: int | slice, stop: int | slice) -> FloatArray:
+        variance = self._variance[stop] - self._variance[start]
+        sigma: FloatArray = (self._signal[stop] - self._signal[start]) / np.sqrt(
+            np.maximum(variance, 0) + 1e-30
+        )
+        return sigma

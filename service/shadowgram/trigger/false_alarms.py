@@ -1,0 +1,53 @@
+"""From the chance of one test to the rate of false alarms.
+
+The allowed rate is shared among the searches. Each image is an independent draw, because its test holds the
+total counts fixed, so a search's false-alarm rate is the chance of one image times the rate at which it takes them.
+"""
+
+import math
+from collections import deque
+
+from shadowgram.trigger.timeline import SECOND
+
+_RATE_SHARE, _SLOW_SHARE, _BLIND_SHARE = 0.7, 0.2, 0.1
+_MEMORY = 3600 * SECOND
+_HEAD_START = 600 * SECOND  # a stream is taken to have been quiet this long before it began
+_MAX_REMEMBERED = 4096
+_WINDOWS_PER_CHANNEL_HZ = 300.0  # independent ones, in the rate search
+
+
+class RateTrials:
+    """The rate excesses that were imaged in vain in the last hour.
+
+    They measure how often noise, and whatever else the orbit brings, asks for an image. A strong excess is rare
+    among them and needs less from the mask than a weak one: the one of rank k gets a share 1 / k of the allowance.
+    """
+
+    def __init__(self, start: int) -> None:
+        self._start = start - _HEAD_START
+        self._trials: deque[tuple[int, float]] = deque()
+
+    def record(self, now: int, sigma: float) -> None:
+        """Count an excess that the mask did not confirm."""
+        self._trials.append((now, sigma))
+        if len(self._trials) > _MAX_REMEMBERED:
+            self._start = self._trials.popleft()[0]
+
+    def far_hz(self, now: int, sigma: float, chance: float) -> float:
+        """Return the false-alarm rate of an excess of `sigma` whose image has this `chance`."""
+        start = max(self._start, now - _MEMORY)
+        while self._trials and self._trials[0][0] < start:
+            self._trials.popleft()
+        rank = 1 + sum(other >= sigma for _, other in self._trials)
+        harmonic = math.log(len(self._trials) + 1.5) + 0.5772
+        return chance * rank * harmonic * SECOND / max(now - start, 1) / _RATE_SHARE
+
+
+def scheduled_far_hz(chance: float, images_hz: float, is_slow: bool) -> float:
+    """Return the false-alarm rate of a search that takes `images_hz` independent images whatever the rates do."""
+    return chance * images_hz / (_SLOW_SHARE if is_slow else _BLIND_SHARE)
+
+
+def excess_far_hz(sigma: float, channels: int) -> float:
+    """Return how often Poisson noise gives an excess of `sigma` in the rate search."""
+    return 0.5 * math.erfc(sigma / math.sqrt(2)) * channels * _WINDOWS_PER_CHANNEL_HZ

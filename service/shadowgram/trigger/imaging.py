@@ -1,0 +1,106 @@
+"""Confirmation by the mask: the best coded source in a contrast, and the chance that noise would equal it."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from shadowgram.arrays import Float32Array
+from shadowgram.instrument.model import Instrument
+from shadowgram.instrument.shadow import open_fractions
+from shadowgram.instrument.table import tau_table
+from shadowgram.trigger.contrast import Contrast
+
+PEAK_WIDTHS = 1.5  # of the resolution, within which two directions are one source
+_RIVALS = 8  # directions given the exact test
+_PEAK_REACH = 4  # lattice steps
+_DIMMED_SIGMA = 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class Direction:
+    """A direction and its shadow."""
+
+    tan_x: float
+    tan_y: float
+    shadow: Float32Array
+
+    @classmethod
+    def toward(cls, instrument: Instrument, tan_x: float, tan_y: float) -> "Direction":
+        """Return the direction with these tangent coordinates."""
+        return cls(float(tan_x), float(tan_y), open_fractions(instrument, tan_x, tan_y)[0])
+
+    def is_near(self, other: "Direction", instrument: Instrument) -> bool:
+        """Return whether the two lie on the same peak."""
+        x, y = tau_table(instrument).resolution
+        return (
+            abs(self.tan_x - other.tan_x) < PEAK_WIDTHS * x
+            and abs(self.tan_y - other.tan_y) < PEAK_WIDTHS * y
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """The direction that best explains a contrast."""
+
+    direction: Direction
+    log_likelihood_ratio: float
+    chance: float  # of so good a peak anywhere in the field, from noise alone
+
+    @property
+    def sigma(self) -> float:
+        """The significance before trials."""
+        return math.sqrt(2 * self.log_likelihood_ratio)
+
+
+class SkyImage:
+    """The contrast's Gaussian significance in every direction. It ranks them; the exact test decides."""
+
+    def __init__(self, contrast: Contrast) -> None:
+        self._contrast, self._table = contrast, tau_table(contrast.instrument)
+        score, variance = contrast.score
+        self._sigma = self._table.correlate(score / math.sqrt(max(variance, 1e-300)))
+        self._sigma *= self._table.inverse_contrast
+        self.highest_sigma = float(self._sigma.max())
+
+    def peak(self) -> Peak:
+        """Return the best direction.
+
+        Noise peaks come in clumps of lattice nodes. The chance is that of one node, times the nodes in the field,
+        over the size of this peak's clump (Aldous's Poisson clumping heuristic).
+        """
+        table, contrast = self._table, self._contrast
+        # Few counts give the Gaussian figure a long tail, so the runners-up get their turn.
+        nodes = np.flatnonzero(self._sigma.ravel() >= self.highest_sigma * 0.8 - 0.1)
+        nodes = nodes[np.argsort(-self._sigma.ravel()[nodes], kind="stable")[:_RIVALS]]
+        rows, columns = np.divmod(nodes, table.x.count)
+        x, y = table.x.tangents[columns], table.y.tangents[rows]
+        shadows = open_fractions(contrast.instrument, x, y)
+        ratios = [contrast.log_likelihood_ratio(shadow) for shadow in shadows]
+        best = int(np.argmax(ratios))
+
+        row, column, reach = rows[best], columns[best], _PEAK_REACH
+        around = self._sigma[
+            max(row - reach, 0) : row + reach + 1, max(column - reach, 0) : column + reach + 1
+        ]
+        relative = np.clip(around / max(self._sigma[row, column], 1e-6), 0, 1).astype(np.float64)
+        clump = max(float(np.exp(ratios[best] * (relative**2 - 1)).sum()), 1.0)
+        expected = table.searched_nodes / clump * 0.5 * math.erfc(math.sqrt(ratios[best]))
+        return Peak(
+            Direction(float(x[best]), float(y[best]), shadows[best]), ratios[best], -math.expm1(-expected)
+        )
+
+    def dimmed_sigma(self) -> float:
+        """Return the significance with which a source in the background has dimmed or moved; else zero."""
+        contrast, table = self._contrast, self._table
+        row, column = np.unravel_index(self._sigma.argmin(), self._sigma.shape)
+        sigma = -float(self._sigma[row, column])
+        if sigma < _DIMMED_SIGMA:
+            return 0.0
+        # A new source has negative side lobes too, but only what was there before can have dimmed.
+        shadow = open_fractions(contrast.instrument, table.x.tangents[column], table.y.tangents[row])[0]
+        area = contrast.area
+        mean = contrast.by_camera(area * shadow) / np.maximum(contrast.by_camera(area), 1e-12)
+        centred = (shadow - contrast.spread(mean)) * contrast.usable
+        before = (contrast.weight * contrast.split * contrast.by_camera(contrast.background * centred)).sum()
+        return sigma if before > -0.7 * (contrast.score[0] @ centred) > 0 else 0.0

@@ -1,0 +1,123 @@
+"""The decision: does an interval hold a new burst, a candidate, or nothing?"""
+
+import math
+from dataclasses import dataclass
+
+from shadowgram.trigger.agenda import BLIND_WINDOWS, SLOW_WINDOWS, images_hz
+from shadowgram.trigger.announcer import Notice
+from shadowgram.trigger.contrast import Contrast
+from shadowgram.trigger.false_alarms import RateTrials, excess_far_hz, scheduled_far_hz
+from shadowgram.trigger.imaging import Peak
+from shadowgram.trigger.inspector import Inspector
+from shadowgram.trigger.rates import Excess
+from shadowgram.trigger.settings import TriggerSettings
+from shadowgram.trigger.timeline import SECOND, Interval
+from shadowgram.trigger.tracker import Sighting, Tracker
+
+_LEAST_IMAGE_SIGMA = 3.0
+_LEAST_SCHEDULED_SIGMA = 4.5
+_WORTH_REFITTING = 0.1  # chance of a blind image below which its interval is fitted to the peak
+_REFITTED_TRIALS = 30.0  # intervals that such a fit can choose from, in effect
+_SURELY_UNCODED_SIGMA = 20.0  # an excess this strong would have shown its source by now
+_STRONGER_CANDIDATE = 2.0
+
+
+@dataclass(eq=False)
+class Judge:
+    """Sets each interval's evidence against the allowed rate of false alarms."""
+
+    settings: TriggerSettings
+    inspector: Inspector
+    tracker: Tracker
+    trials: RateTrials
+    _last_candidate: tuple[float, float] = (-math.inf, 0.0)  # time and significance
+
+    def rate_excess(self, excess: Excess, is_over: bool, now: int) -> list[Notice]:
+        """Ask the mask about an excess in rate. What it cannot place may become a candidate."""
+        inspector, interval = self.inspector, excess.interval
+        interval = Interval(max(interval.start, inspector.history.oldest), interval.stop)
+        contrast = (
+            inspector.contrast(interval, inspector.spectrum(interval))
+            if inspector.instrument.has_mask
+            else None
+        )
+        if contrast is None:
+            return self._candidate(excess, now)
+        maskings = inspector.maskings
+        notices, contrast, peak = self._new_source(contrast, interval, excess, now)
+        if peak and (far_hz := self.trials.far_hz(now, excess.sigma, peak.chance)) <= self.settings.far_hz:
+            alerts = self.tracker.confirm(
+                Sighting(interval, contrast, peak, excess, far_hz, not is_over), now
+            )
+            if alerts is not None:
+                return notices + alerts
+        if inspector.maskings != maskings or self._is_known(interval):
+            return notices
+        if is_over:
+            self.trials.record(now, excess.sigma)
+        return notices + (
+            self._candidate(excess, now) if is_over or excess.sigma > _SURELY_UNCODED_SIGMA else []
+        )
+
+    def blind_window(self, window: Interval, now: int) -> list[Notice]:
+        """Look for a source that the rates cannot point to, behind a restless background or another burst."""
+        contrast = self.inspector.contrast(window)
+        if contrast is None:
+            return []
+        notices, contrast, peak = self._new_source(contrast, window, None, now)
+        if peak is None or peak.chance > _WORTH_REFITTING:
+            return notices
+        span = Interval(max(window.start - window.slots, self.inspector.history.oldest), now)
+        interval = self.tracker.light_curve(contrast, peak.direction, span).best_interval(window)
+        if interval != window and (refitted := self.inspector.contrast(interval)):
+            _, contrast, peak = self._new_source(refitted, interval, None, now)
+            window = interval
+        if peak is None:
+            return notices
+        far_hz = scheduled_far_hz(peak.chance, _REFITTED_TRIALS * images_hz(BLIND_WINDOWS), is_slow=False)
+        return notices + self._confirm(Sighting(window, contrast, peak, None, far_hz), now)
+
+    def slow_window(self, window: Interval, now: int) -> list[Notice]:
+        """Look for a transient too slow for the rates."""
+        contrast = self.inspector.slow_contrast(window)
+        if contrast is None:
+            return []
+        notices, contrast, peak = self._new_source(contrast, window, None, now)
+        if peak is None:
+            return notices
+        far_hz = scheduled_far_hz(peak.chance, images_hz(SLOW_WINDOWS), is_slow=True)
+        return notices + self._confirm(Sighting(window, contrast, peak, None, far_hz, is_slow=True), now)
+
+    def _new_source(
+        self, contrast: Contrast, interval: Interval, excess: Excess | None, now: int
+    ) -> tuple[list[Notice], Contrast, Peak | None]:
+        """Return updates of slow transients, the contrast without noisy bins, and the best unknown source."""
+        known = self.tracker.known_in(contrast, interval)
+        rest = contrast if known.counts is None else contrast.expecting(known.counts)
+        least = _LEAST_IMAGE_SIGMA if excess else _LEAST_SCHEDULED_SIGMA
+        peak, cleaned = self.inspector.find_source(rest, interval, excess, least)
+        if cleaned is not rest:
+            contrast = contrast.without(~cleaned.usable)
+        notices = self.tracker.update_slow(known, contrast, interval, now)
+        return notices, contrast, None if peak is None or known.explains(peak, contrast) else peak
+
+    def _confirm(self, sighting: Sighting, now: int) -> list[Notice]:
+        return (self.tracker.confirm(sighting, now) or []) if sighting.far_hz <= self.settings.far_hz else []
+
+    def _is_known(self, interval: Interval) -> bool:
+        return any(
+            burst.state == "open" or (burst.state == "closed" and burst.extent.overlaps(interval))
+            for burst in self.tracker.bursts
+        )
+
+    def _candidate(self, excess: Excess, now: int) -> list[Notice]:
+        far_hz = excess_far_hz(excess.sigma, len(self.inspector.rates.channels.bands))
+        if far_hz > self.settings.far_hz or self._is_known(excess.interval):
+            return []
+        time, sigma = self._last_candidate
+        if now / SECOND < time + self.settings.candidate_gap_s and excess.sigma < _STRONGER_CANDIDATE * sigma:
+            self.inspector.veto.counters["candidates_held_back"] += 1
+            return []
+        self._last_candidate = now / SECOND, excess.sigma
+        attitude = self.tracker.pointing.during(excess.interval.start / SECOND, excess.interval.stop / SECOND)
+        return [self.tracker.announcer.candidate(excess, far_hz, attitude, now)]

@@ -1,0 +1,30 @@
+"""Stream time, counted in whole slots so that no result depends on rounding or on how batches were cut."""
+
+from typing import NamedTuple
+
+SECOND = 256  # slots; the shortest window searched is one slot
+TICK = 16  # slots between decisions
+KEPT_SECONDS = 256  # length of every ring indexed by time
+RING = KEPT_SECONDS * SECOND
+LIVE_UNITS = 2**12  # of a slot, for live time
+
+
+class Interval(NamedTuple):
+    """The slots from `start` up to `stop`."""
+
+    start: int
+    stop: int
+
+    @property
+    def slots(self) -> int:
+        """The length in slots."""
+        return self.stop - self.start
+
+    @property
+    def seconds(self) -> float:
+        """The length in seconds."""
+        return self.slots / SECOND
+
+    def overlaps(self, other: "Interval") -> bool:
+        """Return whether the two share a slot."""
+        return self.start < other.stop and other.start < self.stop
