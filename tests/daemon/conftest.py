@@ -1,0 +1,23 @@
+import pytest
+
+from tests.daemon.processes import Command, Served
+
+
+@pytest.fixture
+def launch(tmp_path):
+    """Starts `shadowgram` with the arguments given, and kills what still runs after the test."""
+    commands = []
+
+    def start(*arguments, **options):
+        commands.append(Command(arguments, tmp_path / f"command-{len(commands)}", **options))
+        return commands[-1]
+
+    yield start
+    for command in commands:
+        command.kill()
+
+
+@pytest.fixture
+def serve(launch, tmp_path):
+    """Starts a daemon for hete-wxm with the configuration given."""
+    return lambda config="", keys=None, **options: Served(launch, tmp_path, config, keys).start(**options)
