@@ -50,7 +50,7 @@ class RecordingSettings(_Table):
 
     input_mb: float = Field(default=0, ge=0)  # cap on the recording of all input; 0 records none
     alerts_mb: float = Field(default=1000, ge=0)  # cap on the events kept around alerts
-    memory_mb: float = Field(default=40, gt=0)  # cap on the recent input held for that
+    memory_mb: float = Field(default=20, gt=0)  # cap on the recent input held for that
     before_s: float = Field(default=600, ge=0)
     after_s: float = Field(default=30, ge=0)
 
@@ -74,7 +74,7 @@ class Config(_Table):
     http: Annotated[str, AfterValidator(_check_http)] | None = None
     insecure: bool = False
     state_dir: File = Field(default_factory=_default_state_dir)
-    queue_mb: float = Field(default=32, gt=0, le=65536)
+    queue_mb: float = Field(default=8, gt=0, le=65536)
     when_full: Literal["wait", "drop"] = "wait"
     trigger: TriggerSettings = TriggerSettings()
     stream: StreamSettings = StreamSettings()

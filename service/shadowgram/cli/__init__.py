@@ -1,5 +1,6 @@
 """The `shadowgram` command. Each subcommand imports what is heavy only when it runs."""
 
+import os
 import sys
 
 import typer
@@ -49,6 +50,8 @@ def _start(context: typer.Context) -> None:
 
 def main() -> None:
     """Run the command line. Typer itself ends quietly on Ctrl-C and on a broken pipe."""
+    # The matrices are small, and idle BLAS threads would spin on the cores that the sockets need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         app(prog_name="shadowgram")
     except (InputError, ConnectionError) as error:
