@@ -235,8 +235,8 @@ class _Watch:
         for burst in ended:
             self.agenda.dismiss(burst.extent)
             notices += judge.blind_window(burst.best, now)
-        for excess, is_over in self.agenda.due(now, is_last_call):
-            notices += judge.rate_excess(excess, is_over, now)
+        for due in self.agenda.due(now, is_last_call):
+            notices += judge.rate_excess(due, now)
         if self._has_mask and not is_last_call:
             for window in windows_ending(now, BLIND_WINDOWS):
                 if self.rates.is_restless(now - 1) or self.tracker.fills(window):

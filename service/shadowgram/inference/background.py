@@ -75,7 +75,7 @@ def _fit_prior(
             seen, ordinary = counts[band, optics.bins], good
             for _ in range(2):
                 level = _fit_level(seen, ordinary, shadows[:, optics.bins])
-                concentration = _concentration(seen[ordinary], level[ordinary])
+                concentration = _concentration(seen * ordinary, level * ordinary)
                 # In square roots a Poisson or gamma variable is nearly Gaussian.
                 spread = np.sqrt((1 + level / concentration) / 4)
                 outlier = good & (np.abs(np.sqrt(seen) - np.sqrt(level)) > _OUTLIER_SIGMA * spread)
@@ -90,7 +90,7 @@ def _fit_prior(
 
 def _fit_level(counts: FloatArray, used: BoolArray, shadows: FloatArray) -> FloatArray:
     """Return a constant plus shadows, fitted to the `used` bins and kept above zero."""
-    average = (counts[used].sum() + 1) / used.sum()
+    average = (counts @ used + 1) / np.count_nonzero(used)
     if not len(shadows):
         return np.full(len(counts), average)
     centred = shadows - shadows[:, used].mean(axis=1, keepdims=True)
@@ -125,14 +125,15 @@ def _steady_source(
     # No source can be stronger than all the scatter together, and only part of it reaches the burst.
     chi_squared = float((residual**2 / mean.sum(axis=0)).sum())
     most = max(chi_squared - used.sum(), 0.0) + 2 * np.sqrt(2 * used.sum())
-    leak = (time_ratio * (shape / (mean + shape)) ** 2)[:, used].mean(axis=1).max()
+    leak = ((time_ratio * (shape / (mean + shape)) ** 2) @ shares).max() / shares.sum()
     if most * leak < _HARMLESS_SIGMA**2:
         return None
 
     table, weight = tau_table(instrument), shares / variance
     sigma = table.correlate(weight * residual) * table.inverse_contrast
     row, column = np.unravel_index(sigma.argmax(), sigma.shape)
-    if sigma[row, column] < _STEADY_SIGMA * np.sqrt(weight @ shares):
+    strongest = sigma[row, column] / np.sqrt(weight @ shares)
+    if strongest < _STEADY_SIGMA or strongest**2 * leak < _HARMLESS_SIGMA**2:
         return None
     x, y = table.x.tangents[column], table.y.tangents[row]
     across, up = np.mgrid[-1:2, -1:2].reshape(2, -1)

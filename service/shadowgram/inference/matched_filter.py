@@ -57,16 +57,24 @@ class MatchedFilter:
         Those are the tiles in the prior that reach `share` of the best log likelihood, or lie within `depth` of it.
         """
         found = np.empty((self._maps.signal.size // 4, 4))
-        found = found[: _scan(self._maps, self._max_tangent, share, depth, found)]
+        work = np.empty((2, self._maps.signal.shape[1]), np.float32)
+        found = found[: _scan(self._maps, self._max_tangent, share, depth, found, work)]
         best = found[:, 2].max(initial=-np.inf)
         found = found[found[:, 2] >= min(share * best, best - depth)]
         return found[:, :2], found[:, 2], found[:, 3]
 
+    def blank_tiles(self, centre: FloatArray) -> Tiles:
+        """Return the unsplit tiles at these centres, with their nodes not yet evaluated."""
+        nodes = np.full((len(centre), 3, 3), np.nan)
+        return Tiles(
+            self._maps.step, self._max_tangent, np.ascontiguousarray(centre), np.ones(centre.shape), nodes
+        )
+
     def tiles(self, centre: FloatArray) -> Tiles:
-        """Return the unsplit tiles at these centres, with the estimate at their nodes."""
-        nodes = np.empty((len(centre), 3, 3))
-        _fill_nodes(self._maps, np.ascontiguousarray(centre), nodes)
-        return Tiles(self._maps.step, self._max_tangent, centre, np.ones_like(centre), nodes)
+        """Return the same with the estimate at their nodes."""
+        tiles = self.blank_tiles(centre)
+        _fill_nodes(self._maps, tiles.centre, tiles.nodes)
+        return tiles
 
 
 @bare_kernel
@@ -88,9 +96,11 @@ def _log_likelihood(maps: _Maps, row: int, column: int) -> float:
 
 
 @bare_kernel
-def _scan(maps: _Maps, max_tangent: float, share: float, depth: float, found: FloatArray) -> int:
+def _scan(
+    maps: _Maps, max_tangent: float, share: float, depth: float, found: FloatArray, work: Float32Array
+) -> int:
     """Write (x, y, highest log likelihood, log mass) of tiles into `found`, and return their number."""
-    signal, variance = maps.signal, maps.variance
+    signal, variance, highest, quietest = maps.signal, maps.variance, work[0], work[1]
     most_width = math.log(1 + math.sqrt(8 * math.pi * maps.counts))
     count, best = 0, -np.inf
     # A sparse first pass finds a high tile early, which lets the full pass skip most of the others.
@@ -98,21 +108,28 @@ def _scan(maps: _Maps, max_tangent: float, share: float, depth: float, found: Fl
         count = 0
         for row in range(1, signal.shape[0], leap):
             y = maps.first[1] + row
+            room = max_tangent**2 - (max(abs(y) - 1, 0) * maps.step[1]) ** 2
+            if room < 0:
+                continue
+            for column in range(signal.shape[1]):
+                highest[column] = max(
+                    max(signal[row - 1, column], signal[row, column]), signal[row + 1, column]
+                )
+                quietest[column] = min(variance[row - 1, column], variance[row + 1, column])
             for column in range(1, signal.shape[1], leap):
-                x = maps.first[0] + column
-                if (max(abs(x) - 1, 0) * maps.step[0]) ** 2 + (
-                    max(abs(y) - 1, 0) * maps.step[1]
-                ) ** 2 > max_tangent**2:
+                x, left = maps.first[0] + column, np.uint64(column - 1)
+                right = left + np.uint64(2)
+                top = max(max(highest[left], highest[np.uint64(column)]), highest[right])
+                needed = min(share * best, best - depth) - most_width
+                if needed > 0 and top * abs(top) < 2 * needed * min(quietest[left], quietest[right]):
                     continue
-                top_row, top_column, top = row, column, signal[row, column]
+                if (max(abs(x) - 1, 0) * maps.step[0]) ** 2 > room:
+                    continue
+                top_row, top_column = row, column
                 for j in range(row - 1, row + 2):
                     for i in range(column - 1, column + 2):
-                        value = signal[np.uint64(j), np.uint64(i)]
-                        if value > top:
-                            top_row, top_column, top = j, i, value
-                needed = min(share * best, best - depth) - most_width
-                if needed > 0 and top * abs(top) < 2 * needed * variance[top_row, top_column]:
-                    continue
+                        if signal[j, i] > signal[top_row, top_column]:
+                            top_row, top_column = j, i
                 score = _log_likelihood(maps, top_row, top_column)
                 if score > -np.inf:
                     best = max(best, score)

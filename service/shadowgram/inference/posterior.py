@@ -23,7 +23,7 @@ from shadowgram.instrument.frames import (
 )
 
 # A tile with at least this probability is cut into this many cells along each axis.
-_PARTS = ((1e-3, 10), (5e-5, 4), (1e-6, 2), (1e-13, 1))
+_PARTS = ((1e-3, 10), (2e-4, 4), (2e-5, 2), (1e-13, 1))
 _MAX_OUTLINE_TILES = 2000  # above which an outline follows the nodes alone
 
 
@@ -71,9 +71,9 @@ class Posterior:
         probability = np.exp(tiles.summary.log_mass - log_sum(tiles.summary.log_mass))
         pieces, ceiling = [], np.inf
         for least, parts in _PARTS:
-            group = tiles[(probability >= least) & (probability < ceiling)]
-            x, y, log_density = group.subdivided(parts)
-            size = np.repeat(2 * group.half * tiles.step / parts, parts**2, axis=0).T
+            group = np.flatnonzero((probability >= least) & (probability < ceiling))
+            x, y, log_density = tiles.subdivided(group, parts)
+            size = np.repeat(2 * tiles.half[group] * tiles.step / parts, parts**2, axis=0).T
             pieces.append([x.ravel() * tiles.step[0], y.ravel() * tiles.step[1], *size, log_density.ravel()])
             ceiling = least
         tan_x, tan_y, width, height, log_density = (

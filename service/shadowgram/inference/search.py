@@ -15,7 +15,7 @@ from shadowgram.inference.matched_filter import MatchedFilter
 from shadowgram.inference.tiles import Tiles, log_sum
 
 _NEGLIGIBLE = 1e-5  # probability that may be left out altogether
-_ESTIMATED = 5e-3  # probability that may be left to the estimate
+_ESTIMATED = 2e-2  # probability that may be left to the estimate
 _RIVAL = 0.8  # a peak with this share of the best log likelihood may turn out to be the best
 _DEPTH = 25.0  # below the best log likelihood, where even the whole field holds nothing
 _MIN_TILES = 12
@@ -30,13 +30,13 @@ def search(observation: Observation, likelihood: Likelihood, max_tangent: float)
         raise InputError(f"{observation.instrument.name} sees no direction that the prior allows")
 
     chosen = _promising(score, log_mass, most=max(int(_WORK / likelihood.cost / 6), 20 * _MIN_TILES))
-    estimated = estimate.tiles(centre[chosen])
-    tiles = replace(estimated, nodes=np.full_like(estimated.nodes, np.nan)).evaluated(likelihood)
+    tiles = estimate.blank_tiles(centre[chosen]).evaluated(likelihood)
     resolved = tiles.refined(likelihood)
 
     # The weakest of the chosen tiles tell how far the estimate is off for the rest.
-    weakest = np.arange(3 * len(chosen) // 4, len(chosen))
-    offset = log_sum(tiles.summary.log_mass[weakest]) - log_sum(estimated.summary.log_mass[weakest])
+    weakest = np.arange(max(3 * len(tiles) // 4, len(tiles) - 500), len(tiles))
+    estimated = estimate.tiles(tiles.centre[weakest])
+    offset = log_sum(tiles.summary.log_mass[weakest]) - log_sum(estimated.summary.log_mass)
     log_mass[chosen] = -np.inf
     rest = np.exp(np.minimum(log_mass + offset - log_sum(resolved.summary.log_mass), 0))
     if rest.sum() < 10 * _NEGLIGIBLE:

@@ -50,7 +50,9 @@ class Tiles:
         return len(self.centre)
 
     def __getitem__(self, which: BoolArray | IntArray) -> Self:
-        return replace(self, centre=self.centre[which], half=self.half[which], nodes=self.nodes[which])
+        rows = np.flatnonzero(which) if which.dtype == np.bool_ else which
+        centre, half, nodes = (array.take(rows, axis=0) for array in (self.centre, self.half, self.nodes))
+        return replace(self, centre=centre, half=half, nodes=nodes)
 
     def __add__(self, other: Self) -> Self:
         return replace(
@@ -70,6 +72,8 @@ class Tiles:
 
     def allows(self, x: FloatArray, y: FloatArray) -> BoolArray:
         """Return whether points lie within `max_tangent`."""
+        if math.isinf(self.max_tangent):
+            return np.ones(x.shape, np.bool_)
         return (x * self.step[0]) ** 2 + (y * self.step[1]) ** 2 <= self.max_tangent**2
 
     def node_positions(self) -> tuple[FloatArray, FloatArray]:
@@ -92,20 +96,26 @@ class Tiles:
 
     def refined(self, log_density: LogDensity, strictness: float = 1.0) -> Self:
         """Return the tiles, split until they are resolved. `strictness` divides every tolerance."""
-        tiles = self
-        while (split := tiles._unresolved(strictness)).any():
+        tiles, smooth, log_smooth_mass = self, [], -np.inf
+        while (split := tiles._unresolved(log_smooth_mass, strictness)).any():
             chosen = split.any(axis=1)
             halves = tiles[chosen]._halved(0, split[chosen, 0])
             # `_halved` lists the tiles it left alone, then the lower halves, then the upper ones.
             in_x, in_y = split[chosen].T
             quarters = halves._halved(1, np.concatenate([in_y[~in_x], in_y[in_x], in_y[in_x]]))
-            tiles = tiles[~chosen] + quarters.evaluated(log_density)
-        return tiles
+            # A rough tile stays in play: it may matter once a rival peak has been resolved and found to be small.
+            is_smooth = (tiles.summary.roughness * strictness <= 1).all(axis=1)
+            if is_smooth.any():
+                smooth.append(tiles[is_smooth])
+                log_smooth_mass = np.logaddexp(log_smooth_mass, log_sum(tiles.summary.log_mass[is_smooth]))
+            tiles = tiles[~chosen & ~is_smooth] + quarters.evaluated(log_density)
+        return sum(smooth, tiles)
 
-    def _unresolved(self, strictness: float) -> BoolArray:
+    def _unresolved(self, log_other_mass: float, strictness: float) -> BoolArray:
         """Return whether to split, [tile, (x, y)]."""
         summary = self.summary
-        probability = np.exp(np.minimum(summary.log_most_mass - log_sum(summary.log_mass), 0))[:, None]
+        log_total = np.logaddexp(log_sum(summary.log_mass), log_other_mass)
+        probability = np.exp(np.minimum(summary.log_most_mass - log_total, 0))[:, None]
         roughness = summary.roughness * strictness
         matters = probability * np.minimum(roughness / 8, 1) * strictness**2 > _MISPLACED
         split: BoolArray = (roughness > 1) & matters & (self.half > _SMALLEST)
@@ -147,29 +157,24 @@ class Tiles:
         x, y = self.centre.T[:, :, None] + self.half.T[:, :, None] * np.linspace(-1, 1, parts + 1)
         return np.unique(x), np.unique(y)
 
-    def subdivided(self, parts: int) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Return x, y and the log density at the centres of each tile's parts, [tile, part y, part x]."""
+    def subdivided(self, which: IntArray, parts: int) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return x, y and the log density at the centres of some tiles' parts, [tile, part y, part x]."""
         offsets = (2 * np.arange(parts) + 1) / parts - 1
         weights = _quadratic_weights(offsets)
-        values = (self.summary.values.reshape(-1, 9) @ np.kron(weights, weights).T).reshape(-1, parts, parts)
-        along_x, along_y = self.centre.T[:, :, None] + self.half.T[:, :, None] * offsets
+        values = self.summary.values[which].reshape(-1, 9) @ np.kron(weights, weights).T
+        values = np.minimum(values, self.summary.highest[which, None] + OVERSHOOT).reshape(-1, parts, parts)
+        along_x, along_y = self.centre[which].T[:, :, None] + self.half[which].T[:, :, None] * offsets
         x, y = np.broadcast_arrays(along_x[:, None, :], along_y[:, :, None])
-        return x, y, np.where(self.allows(x, y), self._capped(values, np.s_[:, None, None]), -np.inf)
+        return x, y, np.where(self.allows(x, y), values, -np.inf)
 
     def _interpolate(self, owner: IntArray, x: FloatArray, y: FloatArray) -> FloatArray:
         result, found = np.full(owner.shape, -np.inf), (owner >= 0) & self.allows(x, y)
         tile = owner[found]
         across = _quadratic_weights((x[found] - self.centre[tile, 0]) / self.half[tile, 0])
         up = _quadratic_weights((y[found] - self.centre[tile, 1]) / self.half[tile, 1])
-        result[found] = self._capped(
-            np.einsum("nj,nji,ni->n", up, self.summary.values[tile], across), (tile,)
-        )
+        values = np.einsum("nj,nji,ni->n", up, self.summary.values[tile], across)
+        result[found] = np.minimum(values, self.summary.highest[tile] + OVERSHOOT)
         return result
-
-    def _capped(self, values: FloatArray, owner: tuple[object, ...]) -> FloatArray:
-        """Return `values` without the overshoot of a parabola through a cliff."""
-        capped: FloatArray = np.minimum(values, self.summary.highest[owner] + OVERSHOOT)  # type: ignore[index]
-        return capped
 
     @cached_property
     def _by_size(self) -> list[tuple[FloatArray, IntArray, IntArray]]:

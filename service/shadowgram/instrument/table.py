@@ -7,7 +7,7 @@ what is the sum over bins of a weight times the shadow, for all directions at on
 
 import hashlib
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, reduce
 
@@ -25,6 +25,7 @@ _TABLE_VERSION = 1
 _STEPS_PER_FEATURE = 3
 _MAX_NODES_PER_AXIS = 4001
 _UNCODED_STEPS = 32
+_SEEN_AT_A_GLANCE = 0.75  # of a peak's height, at the nearest whole-bin step
 # Nearer the edge of the field than this share of the best open area, too little of the mask is seen to search.
 _SEARCHED_AREA = 0.02
 
@@ -92,6 +93,19 @@ class TauTable:
         """Return the map of the sum over bins of `weights` times the open fraction to `power`, 1 or 2."""
         return self._correlate(range(len(optics_of(self.instrument))), weights, power)
 
+    def glance(self, weights: FloatArray) -> float:
+        """Return a bound, which nearly always holds, on abs(correlate(weights)) * inverse_contrast.
+
+        For one finely binned camera, whole-bin steps give it at a quarter of the cost.
+        """
+        optics, *others = optics_of(self.instrument)
+        stored = self.arrays["shadow_0_1"]
+        if others or stored.shape[:-2] != (2, 2) or (_ruler(optics.x), _ruler(optics.y)) != (self.x, self.y):
+            return math.inf
+        inverse = self.inverse_contrast[::2, ::2]
+        sky = next(_phase_images(optics, stored, weights[optics.bins].astype(np.float32)))
+        return float(np.abs(sky[: len(inverse), : inverse.shape[1]] * inverse).max()) / _SEEN_AT_A_GLANCE
+
     def _correlate(self, numbers: Iterable[int], weights: FloatArray, power: int) -> Float32Array:
         maps, along_y, along_x = [], [], []
         for number in numbers:
@@ -111,16 +125,25 @@ class TauTable:
         self, optics: Optics, stored: NDArray[np.complex64], weights: Float32Array
     ) -> Float32Array:
         y_phases, x_phases, rows, half_columns = stored.shape
-        shape = rows, 2 * (half_columns - 1)
-        rows_only = fft.rfft(weights.reshape(optics.y.bins, optics.x.bins), shape[1])
-        spectrum = fft.fft(rows_only, rows, axis=0).conj()
-        sky = np.empty((rows, y_phases, shape[1], x_phases), np.float32)
-        for y, x in np.ndindex(y_phases, x_phases):
-            sky[:, y, :, x] = fft.irfft2(stored[y, x] * spectrum, shape, overwrite_x=True)
+        sky = np.empty((rows, y_phases, 2 * (half_columns - 1), x_phases), np.float32)
+        for (y, x), image in zip(
+            np.ndindex(y_phases, x_phases), _phase_images(optics, stored, weights), strict=True
+        ):
+            sky[:, y, :, x] = image
         own = sky.reshape(rows * y_phases, -1)
         return np.ascontiguousarray(
             _resample(_resample(own, _ruler(optics.y), self.y).T, _ruler(optics.x), self.x).T
         )
+
+
+def _phase_images(
+    optics: Optics, stored: NDArray[np.complex64], weights: Float32Array
+) -> Iterator[Float32Array]:
+    """Yield the correlation at whole-bin steps, for each fraction of a bin in turn."""
+    rows, columns = stored.shape[2], 2 * (stored.shape[3] - 1)
+    spectrum = fft.fft(fft.rfft(weights.reshape(optics.y.bins, optics.x.bins), columns), rows, axis=0).conj()
+    for phase in stored.reshape(-1, *spectrum.shape):
+        yield fft.irfft(fft.ifft(phase * spectrum, axis=0, overwrite_x=True), columns)
 
 
 @lru_cache(maxsize=4)

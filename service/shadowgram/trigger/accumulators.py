@@ -9,8 +9,9 @@ from typing import Self
 
 import numpy as np
 
-from shadowgram.arrays import FloatArray, IntArray
+from shadowgram.arrays import FloatArray, Int32Array, IntArray
 from shadowgram.instrument.model import Instrument
+from shadowgram.jit import bare_kernel
 from shadowgram.trigger.history import History
 from shadowgram.trigger.timeline import SECOND, Interval
 
@@ -44,6 +45,7 @@ class Accumulators:
     def __init__(self, instrument: Instrument, history: History, usable_from: IntArray) -> None:
         self._instrument, self._history, self._usable_from = instrument, history, usable_from
         self._first_bins = np.array(instrument.first_bins)
+        self._camera_of_bin = np.repeat(np.arange(len(instrument.cameras)), np.diff(self._first_bins))
         self._shape = (len(instrument.band_edges_kev) - 1, instrument.first_bins[-1])
         self.chunks: dict[Interval, Tally] = {}  # oldest first
         self._gathered: dict[
@@ -121,19 +123,21 @@ class Accumulators:
         return [start for start in range(first, self._stop, SECOND) if start in self._gathered]
 
     def _add(self, tally: Tally, start: int, sign: int) -> None:
-        second, usable = Interval(start, start + SECOND), self._usable_from <= start
-        first_bins, weight = self._first_bins, sign * usable.astype(np.float64)
-        if start not in self._gathered:
-            before = np.add.reduceat(tally.counts.sum(axis=0), first_bins[:-1])
-            self._history.add_to(tally.counts, second, weight)
-            counts = np.add.reduceat(tally.counts.sum(axis=0), first_bins[:-1]) - before
-            # Rounded to a binary fraction, so that taking a second out again leaves no residue.
-            per_bin = counts / np.maximum(np.add.reduceat(weight, first_bins[:-1]), 1)
-            self._gathered[start] = np.rint(per_bin * 2**20) / 2**20
-        else:
-            self._history.add_to(tally.counts, second, weight)
-        tally.exposure += weight * np.repeat(self._gathered[start], np.diff(first_bins))
-        tally.live_s += sign * self._history.live_s(second)
+        history, is_new = self._history, start not in self._gathered
+        per_bin = self._gathered.setdefault(start, np.zeros(len(tally.live_s)))
+        events = history.start_of(start), history.start_of(start + SECOND)
+        _add_counts(
+            history.cells,
+            *events,
+            self._usable_from,
+            start,
+            sign,
+            self._camera_of_bin,
+            tally.counts.ravel(),
+            per_bin if is_new else per_bin.copy(),
+        )
+        _add_exposure(self._first_bins, self._usable_from, start, sign, is_new, per_bin, tally.exposure)
+        tally.live_s += sign * history.live_s(Interval(start, start + SECOND))
 
     def _age(self, now: int) -> None:
         """Merge and drop old chunks, and sum the recent ones that are complete."""
@@ -162,3 +166,48 @@ class Accumulators:
 
     def _empty(self) -> Tally:
         return Tally(np.zeros(self._shape), np.zeros(self._shape[1]), np.zeros(len(self._first_bins) - 1))
+
+
+@bare_kernel
+def _add_counts(
+    cells: Int32Array,
+    first: int,
+    stop: int,
+    usable_from: IntArray,
+    start: int,
+    sign: int,
+    camera_of_bin: IntArray,
+    counts: FloatArray,
+    by_camera: FloatArray,
+) -> None:
+    wrap, bins = len(cells) - 1, np.uint32(len(usable_from))
+    for n in range(first, stop):
+        cell = np.uint32(cells[np.uint64(n & wrap)])
+        number = np.uint32(cell) % bins
+        if usable_from[number] <= start:
+            counts[cell] += sign
+            by_camera[np.uint64(camera_of_bin[number])] += 1
+
+
+@bare_kernel
+def _add_exposure(
+    first_bins: IntArray,
+    usable_from: IntArray,
+    start: int,
+    sign: int,
+    is_total: bool,
+    per_bin: FloatArray,
+    exposure: FloatArray,
+) -> None:
+    """Add `per_bin` to each camera's usable bins, after dividing it among them if it `is_total`."""
+    for camera in range(len(per_bin)):
+        first, stop = np.uint64(first_bins[camera]), np.uint64(first_bins[camera + 1])
+        if is_total:
+            usable = 0
+            for number in range(first, stop):
+                usable += usable_from[number] <= start
+            # Rounded to a binary fraction, so that taking a second out again leaves no residue.
+            per_bin[camera] = int(per_bin[camera] * 2**20 / max(usable, 1)) / 2**20
+        amount = sign * per_bin[camera]
+        for number in range(first, stop):
+            exposure[number] += amount * (usable_from[number] <= start)

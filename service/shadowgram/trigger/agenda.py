@@ -1,6 +1,7 @@
 """Which intervals are imaged, and when."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from shadowgram.trigger.accumulators import CHUNK
 from shadowgram.trigger.rates import Excess
@@ -27,6 +28,14 @@ def images_hz(lengths: tuple[int, ...]) -> float:
     return sum(2 * SECOND / length for length in lengths)
 
 
+class Due(NamedTuple):
+    """An excess to image."""
+
+    excess: Excess
+    is_over: bool
+    is_outgrown: bool  # it is part of a stronger one that is not over
+
+
 @dataclass
 class _Entry:
     excess: Excess
@@ -38,6 +47,11 @@ class _Entry:
         """The time by which an excess that has not grown is taken to be over."""
         interval = self.excess.interval
         return -(-(interval.stop + max(TICK, interval.slots // 4)) // TICK) * TICK
+
+    def is_outgrown_by(self, other: "_Entry") -> bool:
+        """Return whether this is part of a stronger excess that is not over."""
+        mine, theirs = self.excess, other.excess
+        return not other.is_done and theirs.sigma > mine.sigma and theirs.interval.overlaps(mine.interval)
 
 
 class Agenda:
@@ -66,14 +80,16 @@ class Agenda:
         self._entries = [entry for entry in self._entries if not any(entry is other for other in grown)]
         self._entries.append(_Entry(excess, max((entry.imaged_sigma for entry in grown), default=0.0)))
 
-    def due(self, now: int, is_last_call: bool = False) -> list[tuple[Excess, bool]]:
-        """Return the excesses to image now, strongest first, each with whether it is over."""
+    def due(self, now: int, is_last_call: bool = False) -> list[Due]:
+        """Return the excesses to image now, strongest first."""
         due = []
         for entry in sorted(self._entries, key=lambda entry: -entry.excess.sigma):
             is_over, sigma = is_last_call or now >= entry.passes_at, entry.excess.sigma
             if not entry.is_done and (is_over or sigma >= max(_URGENT_SIGMA, _GROWTH * entry.imaged_sigma)):
                 entry.imaged_sigma, entry.is_done = sigma, is_over
-                due.append((entry.excess, is_over))
+                due.append(
+                    Due(entry.excess, is_over, any(entry.is_outgrown_by(other) for other in self._entries))
+                )
         self._entries = [entry for entry in self._entries if entry.excess.interval.stop > now - LONGEST]
         return due
 

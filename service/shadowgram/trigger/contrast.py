@@ -8,6 +8,7 @@ of the background, and an uncoded excess of any size leaves them unmoved.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -70,15 +71,20 @@ class Contrast:
         return self.spectrum[:, None] * self.by_camera(self.area) / (self.totals[0] + 1)
 
     @cached_property
-    def score(self) -> tuple[FloatArray, float]:
-        """Each bin's evidence for a source that lights it, and the variance of that summed over the bins."""
-        gross, background = self.totals
+    def noise(self) -> float:
+        """The standard deviation of the weighted excess, summed over all the bins."""
+        variance = self.weight**2 * self.split * (1 - self.split) * sum(self.totals)
+        return math.sqrt(max(variance.sum(), 1e-60))
+
+    @cached_property
+    def score(self) -> FloatArray:
+        """Each bin's evidence for a source that lights it, in units of `noise`."""
         score = np.empty(len(self.usable))
-        for camera, (first, stop) in enumerate(zip(self.first_bins, self.first_bins[1:], strict=False)):
-            weight, split = self.weight[:, camera], self.split[:, camera]
+        for camera, (first, stop) in enumerate(pairwise(self.first_bins)):
+            weight, split = self.weight[:, camera] / self.noise, self.split[:, camera]
             score[first:stop] = (weight * (1 - split)) @ self.gross[:, first:stop]
             score[first:stop] -= (weight * split) @ self.background[:, first:stop]
-        return score, float((self.weight**2 * self.split * (1 - self.split) * (gross + background)).sum())
+        return score
 
     def by_camera(self, cells: FloatArray) -> FloatArray:
         """Return sums over each camera's bins."""
@@ -90,23 +96,33 @@ class Contrast:
 
     def centred(self, shadow: Float32Array) -> FloatArray:
         """Return `shadow` less its mean over the background's counts, [band, bin]. Steady light sums to zero."""
-        pattern = self.background + 1e-6 * self.usable
-        mean = self.by_camera(pattern * shadow) / np.maximum(self.by_camera(pattern), 1e-12)
-        centred: FloatArray = (shadow - self.spread(mean)) * self.usable
+        mean = self.spread(self._mean_open(shadow))
+        centred: FloatArray = (shadow - mean) * self.usable
         return centred
 
     def fit(self, shadow: Float32Array) -> SourceFit:
         """Return the source's counts by mask weighting, which leaves the uncoded level free."""
-        centred, lit = self.centred(shadow), self.area * shadow
-        response = centred @ lit / max(lit.sum(), 1e-12)
+        opened, mean = shadow.astype(np.float64), self._mean_open(shadow)
+        lit, gross = self.area * opened, self.totals[0]
+        once, twice = self._weighted(self.gross, opened), self._weighted(self.gross, opened**2)
+        response = (lit @ opened - mean @ self.by_camera(lit)) / max(lit.sum(), 1e-12)
         scale = 1 / np.maximum(response, 1e-3)
-        weighted = centred * self.gross
-        variance = (np.einsum("bi,bi->b", weighted, centred) + 0.25) / np.maximum(
-            1 - self.split.max(axis=1), 0.05
-        )
-        counts, error = weighted.sum(axis=1) * scale, np.sqrt(variance) * scale
+        variance = np.maximum(twice - 2 * mean * once + mean**2 * gross, 0).sum(axis=1) + 0.25
+        counts = (once - mean * gross).sum(axis=1) * scale
+        error = np.sqrt(variance / np.maximum(1 - self.split.max(axis=1), 0.05)) * scale
         weight = self.spectrum / error**2
         return SourceFit(counts, error, float(weight @ counts / math.sqrt(weight @ self.spectrum)))
+
+    def _mean_open(self, shadow: Float32Array) -> FloatArray:
+        """Return the open fraction that a background photon meets, [band, camera]."""
+        opened = shadow * self.usable.astype(np.float64)
+        uniform = self.by_camera(opened) / np.maximum(self.by_camera(self.usable.astype(np.float64)), 1)
+        return (self._weighted(self.background, opened) + uniform) / (self.totals[1] + 1)
+
+    def _weighted(self, cells: FloatArray, by_bin: FloatArray) -> FloatArray:
+        return np.transpose(
+            [cells[:, first:stop] @ by_bin[first:stop] for first, stop in pairwise(self.first_bins)]
+        )
 
     def source_image(self, shadow: Float32Array, counts: FloatArray) -> FloatArray:
         """Return the cells that a source with these counts in each band is expected to fill."""
@@ -138,7 +154,7 @@ def _sum_by_level(
 ) -> None:
     for camera in range(len(first_bins) - 1):
         for number in range(np.uint64(first_bins[camera]), np.uint64(first_bins[camera + 1])):
-            level = np.uint64(shadow[number] * (_LEVELS - 1) + 0.5)
+            level = np.uint64(np.int64(shadow[number] * (_LEVELS - 1) + 0.5))
             for band in range(len(gross)):
                 levels[band, camera, level, 0] += gross[band, number]
                 levels[band, camera, level, 1] += background[band, number]

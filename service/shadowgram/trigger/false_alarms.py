@@ -7,6 +7,7 @@ total counts fixed, so a search's false-alarm rate is the chance of one image ti
 import math
 from collections import deque
 
+from shadowgram.trigger.agenda import BLIND_WINDOWS, SLOW_WINDOWS, images_hz
 from shadowgram.trigger.timeline import SECOND
 
 _RATE_SHARE, _SLOW_SHARE, _BLIND_SHARE = 0.7, 0.2, 0.1
@@ -14,6 +15,12 @@ _MEMORY = 3600 * SECOND
 _HEAD_START = 600 * SECOND  # a stream is taken to have been quiet this long before it began
 _MAX_REMEMBERED = 4096
 _WINDOWS_PER_CHANNEL_HZ = 300.0  # independent ones, in the rate search
+_REFITTED_TRIALS = (
+    30.0  # intervals, in effect, that a blind window can choose from when it is fitted to a peak
+)
+
+SLOW_TRIALS_HZ = images_hz(SLOW_WINDOWS) / _SLOW_SHARE
+BLIND_TRIALS_HZ = _REFITTED_TRIALS * images_hz(BLIND_WINDOWS) / _BLIND_SHARE
 
 
 class RateTrials:
@@ -33,19 +40,14 @@ class RateTrials:
         if len(self._trials) > _MAX_REMEMBERED:
             self._start = self._trials.popleft()[0]
 
-    def far_hz(self, now: int, sigma: float, chance: float) -> float:
-        """Return the false-alarm rate of an excess of `sigma` whose image has this `chance`."""
+    def trials_hz(self, now: int, sigma: float) -> float:
+        """Return what turns the chance of the image of an excess of `sigma` into a false-alarm rate."""
         start = max(self._start, now - _MEMORY)
         while self._trials and self._trials[0][0] < start:
             self._trials.popleft()
         rank = 1 + sum(other >= sigma for _, other in self._trials)
         harmonic = math.log(len(self._trials) + 1.5) + 0.5772
-        return chance * rank * harmonic * SECOND / max(now - start, 1) / _RATE_SHARE
-
-
-def scheduled_far_hz(chance: float, images_hz: float, is_slow: bool) -> float:
-    """Return the false-alarm rate of a search that takes `images_hz` independent images whatever the rates do."""
-    return chance * images_hz / (_SLOW_SHARE if is_slow else _BLIND_SHARE)
+        return rank * harmonic * SECOND / max(now - start, 1) / _RATE_SHARE
 
 
 def excess_far_hz(sigma: float, channels: int) -> float:

@@ -90,15 +90,8 @@ class History:
     def image(self, interval: Interval) -> FloatArray:
         """Return the counts [band, bin]."""
         image = np.zeros(self._shape)
-        self.add_to(image, interval, None)
+        _histogram(self.cells, self.start_of(interval.start), self.start_of(interval.stop), image.ravel())
         return image
-
-    def add_to(self, image: FloatArray, interval: Interval, weight: FloatArray | None) -> None:
-        """Add the interval's photons to `image`, each with its bin's `weight`."""
-        weights = np.empty(0) if weight is None else weight
-        _histogram(
-            self.cells, self.start_of(interval.start), self.start_of(interval.stop), weights, image.ravel()
-        )
 
     def live_s(self, interval: Interval) -> FloatArray:
         """Return each camera's live time."""
@@ -188,11 +181,10 @@ def _add_live_time(
 
 
 @bare_kernel
-def _histogram(cells: Int32Array, first: int, stop: int, weight: FloatArray, image: FloatArray) -> None:
-    wrap, bins = len(cells) - 1, np.uint32(len(weight))
+def _histogram(cells: Int32Array, first: int, stop: int, image: FloatArray) -> None:
+    wrap = len(cells) - 1
     for n in range(first, stop):
-        cell = np.uint32(cells[np.uint64(n & wrap)])
-        image[cell] += weight[cell % bins] if bins else 1.0
+        image[np.uint32(cells[np.uint64(n & wrap)])] += 1
 
 
 @bare_kernel

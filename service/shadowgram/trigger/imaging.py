@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from shadowgram.arrays import Float32Array
 from shadowgram.instrument.model import Instrument
@@ -14,6 +15,7 @@ from shadowgram.trigger.contrast import Contrast
 PEAK_WIDTHS = 1.5  # of the resolution, within which two directions are one source
 _RIVALS = 8  # directions given the exact test
 _PEAK_REACH = 4  # lattice steps
+_LARGEST_CLUMP = 4.0  # nodes, of a peak near the threshold
 _DIMMED_SIGMA = 6.0
 
 
@@ -58,8 +60,7 @@ class SkyImage:
 
     def __init__(self, contrast: Contrast) -> None:
         self._contrast, self._table = contrast, tau_table(contrast.instrument)
-        score, variance = contrast.score
-        self._sigma = self._table.correlate(score / math.sqrt(max(variance, 1e-300)))
+        self._sigma = self._table.correlate(contrast.score)
         self._sigma *= self._table.inverse_contrast
         self.highest_sigma = float(self._sigma.max())
 
@@ -103,4 +104,9 @@ class SkyImage:
         mean = contrast.by_camera(area * shadow) / np.maximum(contrast.by_camera(area), 1e-12)
         centred = (shadow - contrast.spread(mean)) * contrast.usable
         before = (contrast.weight * contrast.split * contrast.by_camera(contrast.background * centred)).sum()
-        return sigma if before > -0.7 * (contrast.score[0] @ centred) > 0 else 0.0
+        return sigma if before / contrast.noise > -0.7 * (contrast.score @ centred) > 0 else 0.0
+
+
+def sigma_for_chance(instrument: Instrument, chance: float) -> float:
+    """Return about how high a peak must be to have this chance."""
+    return -float(ndtri(min(chance * _LARGEST_CLUMP / tau_table(instrument).searched_nodes, 0.5)))

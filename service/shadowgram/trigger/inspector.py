@@ -10,6 +10,7 @@ import structlog
 
 from shadowgram.arrays import FloatArray, IntArray
 from shadowgram.instrument.model import Instrument
+from shadowgram.instrument.table import tau_table
 from shadowgram.trigger.accumulators import Accumulators, Tally
 from shadowgram.trigger.contrast import Contrast
 from shadowgram.trigger.history import History
@@ -86,8 +87,10 @@ class Inspector:
 
         An image with no direction as high as `least_sigma` is not examined further.
         """
+        self.veto.counters["images"] += 1
+        if excess is None and tau_table(self.instrument).glance(contrast.score) < least_sigma:
+            return None, contrast
         for _ in range(_MAX_SPOTS):
-            self.veto.counters["images"] += 1
             image = SkyImage(contrast)
             peak = image.peak() if image.highest_sigma >= least_sigma else None
             spot = self._rival_spot(contrast, peak) if peak or excess else None

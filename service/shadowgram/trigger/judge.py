@@ -3,21 +3,19 @@
 import math
 from dataclasses import dataclass
 
-from shadowgram.trigger.agenda import BLIND_WINDOWS, SLOW_WINDOWS, images_hz
+from shadowgram.trigger.agenda import Due
 from shadowgram.trigger.announcer import Notice
 from shadowgram.trigger.contrast import Contrast
-from shadowgram.trigger.false_alarms import RateTrials, excess_far_hz, scheduled_far_hz
-from shadowgram.trigger.imaging import Peak
+from shadowgram.trigger.false_alarms import BLIND_TRIALS_HZ, SLOW_TRIALS_HZ, RateTrials, excess_far_hz
+from shadowgram.trigger.imaging import Peak, sigma_for_chance
 from shadowgram.trigger.inspector import Inspector
 from shadowgram.trigger.rates import Excess
 from shadowgram.trigger.settings import TriggerSettings
 from shadowgram.trigger.timeline import SECOND, Interval
 from shadowgram.trigger.tracker import Sighting, Tracker
 
-_LEAST_IMAGE_SIGMA = 3.0
-_LEAST_SCHEDULED_SIGMA = 4.5
+_FEW_COUNTS_MARGIN = 0.8  # a Gaussian image can understate a handful of well-placed photons by this much
 _WORTH_REFITTING = 0.1  # chance of a blind image below which its interval is fitted to the peak
-_REFITTED_TRIALS = 30.0  # intervals that such a fit can choose from, in effect
 _SURELY_UNCODED_SIGMA = 20.0  # an excess this strong would have shown its source by now
 _STRONGER_CANDIDATE = 2.0
 
@@ -32,8 +30,9 @@ class Judge:
     trials: RateTrials
     _last_candidate: tuple[float, float] = (-math.inf, 0.0)  # time and significance
 
-    def rate_excess(self, excess: Excess, is_over: bool, now: int) -> list[Notice]:
+    def rate_excess(self, due: Due, now: int) -> list[Notice]:
         """Ask the mask about an excess in rate. What it cannot place may become a candidate."""
+        excess, is_over, is_outgrown = due
         inspector, interval = self.inspector, excess.interval
         interval = Interval(max(interval.start, inspector.history.oldest), interval.stop)
         contrast = (
@@ -44,8 +43,10 @@ class Judge:
         if contrast is None:
             return self._candidate(excess, now)
         maskings = inspector.maskings
-        notices, contrast, peak = self._new_source(contrast, interval, excess, now)
-        if peak and (far_hz := self.trials.far_hz(now, excess.sigma, peak.chance)) <= self.settings.far_hz:
+        trials_hz = self.trials.trials_hz(now, excess.sigma)
+        least = _FEW_COUNTS_MARGIN * self._sigma_needed(trials_hz)
+        notices, contrast, peak = self._new_source(contrast, interval, excess, least, now)
+        if peak and (far_hz := peak.chance * trials_hz) <= self.settings.far_hz:
             alerts = self.tracker.confirm(
                 Sighting(interval, contrast, peak, excess, far_hz, not is_over), now
             )
@@ -55,26 +56,26 @@ class Judge:
             return notices
         if is_over:
             self.trials.record(now, excess.sigma)
-        return notices + (
-            self._candidate(excess, now) if is_over or excess.sigma > _SURELY_UNCODED_SIGMA else []
-        )
+        is_settled = (is_over and not is_outgrown) or excess.sigma > _SURELY_UNCODED_SIGMA
+        return notices + (self._candidate(excess, now) if is_settled else [])
 
     def blind_window(self, window: Interval, now: int) -> list[Notice]:
         """Look for a source that the rates cannot point to, behind a restless background or another burst."""
         contrast = self.inspector.contrast(window)
         if contrast is None:
             return []
-        notices, contrast, peak = self._new_source(contrast, window, None, now)
+        least = sigma_for_chance(contrast.instrument, _WORTH_REFITTING)
+        notices, contrast, peak = self._new_source(contrast, window, None, least, now)
         if peak is None or peak.chance > _WORTH_REFITTING:
             return notices
         span = Interval(max(window.start - window.slots, self.inspector.history.oldest), now)
         interval = self.tracker.light_curve(contrast, peak.direction, span).best_interval(window)
         if interval != window and (refitted := self.inspector.contrast(interval)):
-            _, contrast, peak = self._new_source(refitted, interval, None, now)
+            _, contrast, peak = self._new_source(refitted, interval, None, least, now)
             window = interval
         if peak is None:
             return notices
-        far_hz = scheduled_far_hz(peak.chance, _REFITTED_TRIALS * images_hz(BLIND_WINDOWS), is_slow=False)
+        far_hz = peak.chance * BLIND_TRIALS_HZ
         return notices + self._confirm(Sighting(window, contrast, peak, None, far_hz), now)
 
     def slow_window(self, window: Interval, now: int) -> list[Notice]:
@@ -82,24 +83,27 @@ class Judge:
         contrast = self.inspector.slow_contrast(window)
         if contrast is None:
             return []
-        notices, contrast, peak = self._new_source(contrast, window, None, now)
+        least = self._sigma_needed(SLOW_TRIALS_HZ)
+        notices, contrast, peak = self._new_source(contrast, window, None, least, now)
         if peak is None:
             return notices
-        far_hz = scheduled_far_hz(peak.chance, images_hz(SLOW_WINDOWS), is_slow=True)
+        far_hz = peak.chance * SLOW_TRIALS_HZ
         return notices + self._confirm(Sighting(window, contrast, peak, None, far_hz, is_slow=True), now)
 
     def _new_source(
-        self, contrast: Contrast, interval: Interval, excess: Excess | None, now: int
+        self, contrast: Contrast, interval: Interval, excess: Excess | None, least_sigma: float, now: int
     ) -> tuple[list[Notice], Contrast, Peak | None]:
         """Return updates of slow transients, the contrast without noisy bins, and the best unknown source."""
         known = self.tracker.known_in(contrast, interval)
         rest = contrast if known.counts is None else contrast.expecting(known.counts)
-        least = _LEAST_IMAGE_SIGMA if excess else _LEAST_SCHEDULED_SIGMA
-        peak, cleaned = self.inspector.find_source(rest, interval, excess, least)
+        peak, cleaned = self.inspector.find_source(rest, interval, excess, least_sigma)
         if cleaned is not rest:
             contrast = contrast.without(~cleaned.usable)
         notices = self.tracker.update_slow(known, contrast, interval, now)
         return notices, contrast, None if peak is None or known.explains(peak, contrast) else peak
+
+    def _sigma_needed(self, trials_hz: float) -> float:
+        return sigma_for_chance(self.inspector.instrument, self.settings.far_hz / trials_hz)
 
     def _confirm(self, sighting: Sighting, now: int) -> list[Notice]:
         return (self.tracker.confirm(sighting, now) or []) if sighting.far_hz <= self.settings.far_hz else []

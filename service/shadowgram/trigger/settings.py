@@ -20,8 +20,8 @@ class TriggerSettings(BaseModel):
     """The posterior: equation 1, equation 2, or equation 2 wherever it is calibrated."""
     warm_up_s: float = Field(default=8.0, ge=2, le=120)
     """Live time of background needed before anything is searched."""
-    burst_gap_s: float = Field(default=1.0, gt=0, le=60)
-    """Quiet time that ends a burst. A long burst waits a quarter of its length."""
+    burst_gap_s: float = Field(default=0.5, gt=0, le=60)
+    """Quiet time that ends a burst. A long or a faint burst waits longer."""
     candidate_gap_s: float = Field(default=30.0, ge=0)
     """Time after a candidate in which only one twice as significant is published."""
     systematic_error_deg: float | None = Field(default=None, ge=0, le=10)
