@@ -1,4 +1,6 @@
 import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -6,9 +8,7 @@ from scipy.optimize import minimize_scalar
 
 from shadowgram import load_instrument
 from shadowgram.studies.design import best_open_fraction, lit_fraction, open_fraction_penalty, sharpness
-from shadowgram.studies.resolution import measure_resolution, predict_rad
-from shadowgram.studies.trials import Conditions
-from shadowgram.studies.workers import Workers
+from shadowgram.studies.resolution import predict_rad
 from shadowgram.textfiles import read_grid
 from tests.recordings.samples import HETE, run
 
@@ -40,12 +40,11 @@ def test_equation_3_is_within_30_percent_of_the_simulated_error(tmp_path, capsys
 
 
 @pytest.mark.parametrize("layout", [[], ["--crossed"]])
-def test_a_new_instrument_works_and_its_comments_show_the_defaults(tmp_path, capsys, layout):
+def test_a_new_instrument_codes_both_axes_and_its_comments_show_the_defaults(tmp_path, capsys, layout):
     path = tmp_path / "new.toml"
     assert run(capsys, "design", "instrument", path, *layout)[0] == 0
     instrument = load_instrument(path)
-    row = measure_resolution(instrument, Conditions(snr=15, t_burst=1, max_theta=10), 20, 0, Workers())
-    assert row.predicted_arcmin == pytest.approx(row.region_arcmin, rel=0.3)
+    assert np.isfinite(predict_rad(instrument, 100, 1, np.array([0, 0, 1.0]))).all()
     lines = path.read_text().splitlines()
     path.write_text("\n".join(line.removeprefix("# ") for line in lines[1:] if "active_mm" not in line))
     assert load_instrument(path).model_dump() == instrument.model_dump()
@@ -78,9 +77,15 @@ def test_masks(tmp_path, capsys):
     assert np.abs(image.ravel()[1:]).max() < 1e-9
 
 
-def test_figures_3_and_4(tmp_path, capsys):
-    assert "0.366" in run(capsys, "design", "open-fraction", "--out", tmp_path)[1]
-    assert (tmp_path / "open-fraction.png").exists()
+def test_the_manuals_examples(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = (Path(__file__).parents[2] / "docs" / "design.md").read_text()
+    for command in re.findall(r"^shadowgram (.*)", page, re.MULTILINE):
+        in_process = ["--workers", 1] * ("resolution" in command)
+        assert run(capsys, *command.split(), *in_process)[0] == 0
+    assert {path.name for path in tmp_path.glob("*.png")} == {"open-fraction.png", "resolution.png"}
+    (row,) = json.loads(Path("resolution.json").read_text())["rows"]
+    assert row["predicted_arcmin"] == pytest.approx(row["region_arcmin"], rel=0.3)
 
 
 @pytest.mark.parametrize(
