@@ -51,7 +51,7 @@ class RecordingSettings(_Table):
     input_mb: float = Field(default=0, ge=0)  # cap on the recording of all input; 0 records none
     alerts_mb: float = Field(default=1000, ge=0)  # cap on the events kept around alerts
     memory_mb: float = Field(default=20, gt=0)  # cap on the recent input held for that
-    before_s: float = Field(default=600, ge=0)
+    before_s: float = Field(default=1800, ge=0)
     after_s: float = Field(default=30, ge=0)
 
 

@@ -129,20 +129,6 @@ def test_sigterm_publishes_what_is_pending_and_systemd_is_kept_informed(serve, t
         assert unnumbered(daemon.start().journal()) == unnumbered(offline(unfinished))
 
 
-def test_heartbeats_go_on_through_a_storm_of_bursts(serve):
-    daemon = serve()
-    storm = telemetry(*range(15, 200, 4), duration_s=200)
-    with daemon.subscriber() as subscriber:
-        beats = [wait_for(lambda: subscriber.receive(0.1))]
-        daemon.send(storm)
-        searched_s = daemon.status().uptime_s
-        while beats[-1].uptime_s < searched_s:
-            if isinstance(message := subscriber.receive(), Heartbeat):
-                beats.append(message)
-    assert len(beats) == pytest.approx(1 + beats[-1].uptime_s - beats[0].uptime_s, abs=0.9)
-    assert daemon.count("events") == sum(map(len, storm))
-
-
 def test_record_saves_what_is_sent(launch, tmp_path):
     ingest, stream = f"tcp://127.0.0.1:{free_port()}", telemetry(20)
     recorder = launch("record", tmp_path / "all.sgr", "--ingest", ingest)

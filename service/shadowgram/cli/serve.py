@@ -54,7 +54,8 @@ def serve(
 
     with Daemon(config, telescope) as daemon:
 
-        def stop(*_: object) -> None:
+        def stop(number: int, _: object) -> None:
+            signal.signal(number, signal.SIG_DFL)  # a second one does not wait
             daemon.stop()
             if not daemon.ready.is_set():
                 sys.exit(0)
