@@ -105,6 +105,17 @@ def test_candidates_are_printed_on_request(shadowgram):
     assert candidate["trigger_stream_time"] == pytest.approx(22.5, abs=0.5)
 
 
+def test_replay_says_why_it_could_find_nothing(shadowgram, capsys):
+    Path("a.csv").write_text("time,x,energy\n1,5,3000\n2,6,4000\n")
+    error = run(capsys, "replay", "a.csv", *ON_HETE)[2]
+    assert "bands cover 2 to 25 keV" in error
+    assert "ends within the warm-up" in error
+    shadowgram("simulate", "a.sgr", *ON_HETE, "--duration", 2)
+    assert (
+        "is fermi-gbm the right instrument" in run(capsys, "replay", "a.sgr", "--instrument", "fermi-gbm")[2]
+    )
+
+
 def test_replay_sends_every_photon_no_sooner_than_its_time(shadowgram):
     simulate(shadowgram, "a.fits")
     batches, arrivals = [], []

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import structlog
 
 from shadowgram.instrument.model import Instrument
@@ -37,13 +38,21 @@ class Replayer:
             paths, self.instrument, epoch_tai_ns=self.epoch_tai_ns, attitude=self.attitude, progress=progress
         )
         pipeline = Pipeline(self.instrument, self.trigger, self.stream, self.catalogue)
-        live_s = 0.0
+        low, *_, high = self.instrument.band_edges_kev
+        live_s, events, outside_bands = 0.0, 0, 0
         for batch in batches:
             live_s += batch.stop - batch.start
+            events += len(batch)
+            outside_bands += int(np.count_nonzero((batch.energy < low) | (batch.energy >= high)))
             yield from (notice.message for notice in pipeline.process(batch))
         yield from (notice.message for notice in pipeline.flush())
         counters = +Counter(pipeline.status().counters)
         log.info("replayed", **{"live_s": round(live_s, 3), **counters})
+        # An empty output would otherwise pass for a quiet sky.
+        if outside_bands > 0.8 * events:
+            log.warning(f"most events were ignored: the instrument's bands cover {low:g} to {high:g} keV")
+        if counters["off_detector_events"] > 0.1 * events:
+            log.warning(f"many events are off the detector: is {self.instrument.name} the right instrument?")
         if live_s < self.trigger.warm_up_s:
             log.warning("nothing was searched: the stream ends within the warm-up", file=str(paths[-1]))
 
