@@ -215,10 +215,9 @@ class _Watch:
         self.seconds.append((second.start / SECOND, total.counts * per_second, total.expected * per_second))
         self._live_s += live_s
 
-        in_burst = any(
-            burst.extent.overlaps(second) for burst in self.tracker.bursts[-8:] if burst.state != "slow"
+        self.accumulators.gather(
+            second.start, is_quiet=not (is_switched_off or self.tracker.shines_in(second))
         )
-        self.accumulators.gather(second.start, is_quiet=not (is_switched_off or in_burst))
         self.history.forget_old()
         self.rates.begin_second()
         self.inspector.review_bins(self.now, has_new_chunk=self.now % CHUNK == 0)
@@ -233,7 +232,7 @@ class _Watch:
         updates, ended = self.tracker.check(now, is_last_call)
         notices += updates
         for burst in ended:
-            self.agenda.dismiss(burst.extent)
+            self.agenda.reconsider(burst.extent.start)
             notices += judge.blind_window(burst.best, now)
         for due in self.agenda.due(now, is_last_call):
             notices += judge.rate_excess(due, now)

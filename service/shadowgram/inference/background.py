@@ -5,6 +5,7 @@ all the bins of a camera: its mean is a uniform level plus the shadows of steady
 scatter that is left, such as that of pixel efficiencies.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,9 @@ _STEADY_SIGMA = 5.5
 _MAX_STEADY_SOURCES = 8
 _HARMLESS_SIGMA = 1.5  # of a steady source's shadow left in the burst's counts
 _OUTLIER_SIGMA = 5.0
+_DOUBT = 0.1  # standard errors added to the scatter, so that the prior is never a certainty
+_LEAST_SCATTER = 0.08  # less may be what the fit of steady sources has left
+_HARMLESS_VARIANCE = 0.03  # that uneven efficiencies may add to the Poisson variance of a burst
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,24 +53,38 @@ def flat_background(counts: FloatArray, time_ratio: float, exact: bool) -> Backg
 
 
 def pooled_background(
-    instrument: Instrument, counts: FloatArray, time_ratio: FloatArray, usable: BoolArray
-) -> Background:
-    """Return the background under a prior learned from `counts`. Both arrays of cells are [band, bin]."""
+    instrument: Instrument, counts: FloatArray, time_ratio: FloatArray, usable: BoolArray, burst_counts: float
+) -> tuple[Background, FloatArray]:
+    """Return the background under a prior learned from `counts`, and each cell's relative efficiency.
+
+    The efficiencies are 1 unless they scatter enough to distort the shadow of a burst of `burst_counts`.
+    """
+    counts_per_lit_bin = 2 * burst_counts / np.count_nonzero(usable)
     shadows = np.empty((0, counts.shape[1]))
     for _ in range(_MAX_STEADY_SOURCES + 1):
-        mean, shape = _fit_prior(instrument, counts, usable, shadows)
-        source = _steady_source(instrument, counts, mean, shape, time_ratio, usable)
+        mean, shape, scatter = _fit_prior(instrument, counts, usable, shadows)
+        is_uneven = scatter**2 > max(_LEAST_SCATTER**2, _HARMLESS_VARIANCE / max(counts_per_lit_bin, 1e-9))
+        # A steady source's shadow must not be taken for efficiencies, however little of it reaches the burst.
+        leak = (
+            1.0
+            if is_uneven.any()
+            else (time_ratio * (shape / (mean + shape)) ** 2)[:, usable].mean(axis=1).max()
+        )
+        source = _steady_source(instrument, counts, mean, shape, usable, leak)
         if source is None:
             break
         shadows = np.vstack([shadows, source])
-    return Background(shape + counts, time_ratio * mean / (mean + shape))
+    efficiency = (
+        np.where(is_uneven, (shape + counts) / (shape + mean), 1.0) if is_uneven.any() else np.ones(1)
+    )
+    return Background(shape + counts, time_ratio * mean / (mean + shape)), efficiency
 
 
 def _fit_prior(
     instrument: Instrument, counts: FloatArray, usable: BoolArray, shadows: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """Return the prior's mean, in counts of the background interval, and its shape."""
-    mean, shape = np.ones_like(counts), np.ones_like(counts)
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return the prior's mean in counts of the background interval, its shape, and the scatter that is certain."""
+    mean, shape, scatter = np.ones_like(counts), np.ones_like(counts), np.zeros_like(counts)
     for optics in optics_of(instrument):
         good = usable[optics.bins]
         if not good.any():
@@ -75,7 +93,8 @@ def _fit_prior(
             seen, ordinary = counts[band, optics.bins], good
             for _ in range(2):
                 level = _fit_level(seen, ordinary, shadows[:, optics.bins])
-                concentration = _concentration(seen * ordinary, level * ordinary)
+                variance, error = _relative_variance(seen * ordinary, level * ordinary)
+                concentration = max(1 / (variance + _DOUBT * error), 0.5)
                 # In square roots a Poisson or gamma variable is nearly Gaussian.
                 spread = np.sqrt((1 + level / concentration) / 4)
                 outlier = good & (np.abs(np.sqrt(seen) - np.sqrt(level)) > _OUTLIER_SIGMA * spread)
@@ -85,7 +104,8 @@ def _fit_prior(
             # A hot or dead pixel is no sample of the others, and speaks for itself.
             mean[band, optics.bins] = np.where(outlier, np.maximum(seen, level), level)
             shape[band, optics.bins] = np.where(outlier, 1.0, concentration)
-    return mean, shape
+            scatter[band, optics.bins] = np.sqrt(variance) if variance > _OUTLIER_SIGMA * error else 0.0
+    return mean, shape, scatter
 
 
 def _fit_level(counts: FloatArray, used: BoolArray, shadows: FloatArray) -> FloatArray:
@@ -100,12 +120,10 @@ def _fit_level(counts: FloatArray, used: BoolArray, shadows: FloatArray) -> Floa
     return level
 
 
-def _concentration(counts: FloatArray, level: FloatArray) -> float:
-    """Return the gamma shape that explains the scatter beyond Poisson's, plus a standard error of doubt."""
-    weight = float(level @ level)
-    residual = counts - level
-    beyond_poisson = max(float(residual @ residual - counts.sum()), 0.0)
-    return max(weight / (beyond_poisson + float(np.sqrt(2 * weight))), 0.5)
+def _relative_variance(counts: FloatArray, level: FloatArray) -> tuple[float, float]:
+    """Return the variance of counts / level beyond Poisson's, and its standard error."""
+    weight, residual = float(level @ level), counts - level
+    return max(float(residual @ residual - counts.sum()), 0.0) / weight, math.sqrt(2 / weight)
 
 
 def _steady_source(
@@ -113,19 +131,21 @@ def _steady_source(
     counts: FloatArray,
     mean: FloatArray,
     shape: FloatArray,
-    time_ratio: FloatArray,
     usable: BoolArray,
+    leak: float,
 ) -> FloatArray | None:
-    """Return the shadow of the strongest source that the prior would smooth away, if it matters."""
+    """Return the shadow of the strongest source that the prior would smooth away, if it matters.
+
+    `leak` is the share of its squared significance that would then reach the burst.
+    """
     shares = area_shares(instrument) * usable
     used = shares > 0
     residual = ((counts - mean) * (shape > 1)).sum(axis=0) * used
     variance = (mean * (1 + mean / shape)).sum(axis=0)
 
-    # No source can be stronger than all the scatter together, and only part of it reaches the burst.
+    # No source can be stronger than all the scatter together.
     chi_squared = float((residual**2 / mean.sum(axis=0)).sum())
     most = max(chi_squared - used.sum(), 0.0) + 2 * np.sqrt(2 * used.sum())
-    leak = ((time_ratio * (shape / (mean + shape)) ** 2) @ shares).max() / shares.sum()
     if most * leak < _HARMLESS_SIGMA**2:
         return None
 

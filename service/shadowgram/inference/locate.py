@@ -56,13 +56,14 @@ def locate(
 
     ratio, share = t_burst / t_background, area_shares(instrument)
     if pool_background:
-        known = pooled_background(instrument, b, np.full(b.shape, ratio), share > 0)
+        excess = float(g.sum() - ratio * b.sum())
+        known, efficiency = pooled_background(instrument, b, np.full(b.shape, ratio), share > 0, excess)
     else:
         if method == "auto" and b[0, share > 0].min() < _WELL_MEASURED:
             method = "exact"
         exact = method == "exact" or (method == "auto" and ratio > _IGNORABLE_VARIANCE)
-        known = flat_background(b, ratio, exact)
-    return posterior_of(Observation(instrument, g, known, share[None]), method, max_theta_deg)
+        known, efficiency = flat_background(b, ratio, exact), np.ones(1)
+    return posterior_of(Observation(instrument, g, known, share[None] * efficiency), method, max_theta_deg)
 
 
 def posterior_of(

@@ -93,6 +93,6 @@ class Agenda:
         self._entries = [entry for entry in self._entries if entry.excess.interval.stop > now - LONGEST]
         return due
 
-    def dismiss(self, explained: Interval) -> None:
-        """Forget the excesses that touch an interval whose counts have been taken out of the rates."""
-        self._entries = [entry for entry in self._entries if not entry.excess.interval.overlaps(explained)]
+    def reconsider(self, since: int) -> None:
+        """Forget the excesses that end after `since`. What is left of them in the rates will be found again."""
+        self._entries = [entry for entry in self._entries if entry.excess.interval.stop <= since]

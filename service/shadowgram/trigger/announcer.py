@@ -145,7 +145,7 @@ class Announcer:
     def _new_id(self, prefix: str, trigger: Interval) -> str:
         utc = self._utc(trigger.start)
         stem = prefix + (re.sub("[-:]", "", utc[:-4]) if utc else f"{trigger.start / SECOND:.3f}")
-        names = (f"{stem}_{number}" if number > 1 else stem for number in count(1))
+        names = (f"{stem}-{number}" if number > 1 else stem for number in count(1))
         name = next(name for name in names if name not in self._recent_ids)
         self._recent_ids.append(name)
         return name

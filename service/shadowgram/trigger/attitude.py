@@ -68,11 +68,12 @@ class Pointing:
         held = np.maximum(ends - np.maximum([record.time for record in records], start), 0)
         if held.sum() <= 0 or held.sum() < stop - start - dead_s - _SEAM_S * len(records):
             return None
-        quaternions = np.array([record.quaternion for record in records])[held > 0]
-        mean = Rotation.from_quat(quaternions).mean(held[held > 0])
-        if (Rotation.from_quat(quaternions) * mean.inv()).magnitude().max() > 2 * self._tolerance_rad:
-            return None
-        return mean * self._boresight
+        rotations = Rotation.from_quat(np.array([record.quaternion for record in records])[held > 0])
+        if len(rotations) == 1:
+            return rotations[0] * self._boresight
+        mean = rotations.mean(held[held > 0])
+        is_still = (rotations * mean.inv()).magnitude().max() <= 2 * self._tolerance_rad
+        return mean * self._boresight if is_still else None
 
     def _index(self, time: float) -> int:
         return bisect_right(self._records, time, key=lambda record: record.time) - 1

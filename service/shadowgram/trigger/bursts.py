@@ -12,6 +12,7 @@ from shadowgram.trigger.timeline import SECOND, TICK, Interval
 
 _STILL_ON_SIGMA = 3.3
 _NOTICEABLE_SIGMA = 5.0
+_VALLEY = 0.25  # of the fainter pulse's rate, below which the time between two pulses parts them
 _SHORTEST_WAIT = SECOND // 2
 
 
@@ -79,6 +80,21 @@ class LightCurve:
                 break
             start += 1 + int(sigma.argmax())
         return self._start + start
+
+    def rises_again(self, pulse: Interval, quiet: int) -> bool:
+        """Return whether the source all but stopped for `quiet` slots after `pulse`, and then came back."""
+        first, stop, end = pulse.start - self._start, pulse.stop - self._start, len(self._signal) - 1
+        if stop + quiet >= end:
+            return False
+        again = stop + int(self._sigma(np.s_[stop:end], end).argmax())
+        last = again + 1 + int(self._sigma(again, np.s_[again + 1 :]).argmax())
+        again = stop + int(self._sigma(np.s_[stop:last], last).argmax())
+        if again - stop < quiet or self._sigma(again, last) < _NOTICEABLE_SIGMA:
+            return False
+        before, between, after = np.diff(self._signal[[first, stop, again, last]]) / np.diff(
+            [first, stop, again, last]
+        )
+        return bool(between < _VALLEY * min(before, after))
 
     def _sigma(self, start: int | slice, stop: int | slice) -> FloatArray:
         variance = self._variance[stop] - self._variance[start]

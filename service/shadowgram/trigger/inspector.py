@@ -16,14 +16,14 @@ from shadowgram.trigger.contrast import Contrast
 from shadowgram.trigger.history import History
 from shadowgram.trigger.imaging import Peak, SkyImage
 from shadowgram.trigger.noisy import CALM, NoisyBins
-from shadowgram.trigger.rates import Excess, Rates
+from shadowgram.trigger.rates import Rates
 from shadowgram.trigger.spots import Spot, brightest_spot
 from shadowgram.trigger.timeline import SECOND, Interval
 
 _FEWEST_COUNTS = 6
 _MAX_SPOTS = 24  # masked in one image
-_SPOT_CONTRAST = 2.0  # a noisy bin counts at least this much faster than it should
-_SPOT_AMID_SOURCE = 0.02  # of a source's evidence, which the errors of its shadow could leave in a spot
+_SPOT_MARGIN = 8.0  # in log likelihood: shadows are many, and one of them may fit a spot a little better
+_SPOT_AMID_SOURCE = 0.05  # of a source's evidence, which the errors of its shadow could leave in a spot
 _DIMMED_SHARE = 0.4  # of a new peak's significance, above which the peak may be the dimmed source itself
 _UNSETTLED = 120 * SECOND
 
@@ -81,33 +81,44 @@ class Inspector:
         return spectrum
 
     def find_source(
-        self, contrast: Contrast, interval: Interval, excess: Excess | None, least_sigma: float
+        self,
+        contrast: Contrast,
+        interval: Interval,
+        is_scheduled: bool,
+        least_sigma: float,
+        residue_sigma: float,
     ) -> tuple[Peak | None, Contrast]:
         """Return the best new source unless a veto explains it, and the contrast without any noisy bins.
 
-        An image with no direction as high as `least_sigma` is not examined further.
+        No direction lower than `least_sigma` is examined. Anything lower than `residue_sigma` may be what the
+        model of a known source has left, and is not believed.
         """
         self.veto.counters["images"] += 1
-        if excess is None and tau_table(self.instrument).glance(contrast.score) < least_sigma:
+        if is_scheduled and tau_table(self.instrument).glance(contrast.score) < least_sigma:
             return None, contrast
         for _ in range(_MAX_SPOTS):
             image = SkyImage(contrast)
             peak = image.peak() if image.highest_sigma >= least_sigma else None
-            spot = self._rival_spot(contrast, peak) if peak or excess else None
-            if spot and spot.is_small and spot.contrast >= _SPOT_CONTRAST:
+            if image.dimmed_sigma() > max(_DIMMED_SHARE * (peak.sigma if peak else 0), 2 * residue_sigma):
+                self._start_anew(interval)
+                break
+            spot = brightest_spot(contrast) if peak or not is_scheduled else None
+            if spot and peak and not _outshines(spot, peak, contrast):
+                spot = _spot_beside(peak, contrast)
+            elif spot and not spot.is_noise and spot.sigma > residue_sigma:
+                self.veto("uncoded_pattern", interval.stop, bins=len(spot.bins))
+                break
+            if spot and spot.is_noise and spot.sigma > 2 * residue_sigma:
                 self._mask(spot.bins, interval, contrast.background.sum(axis=0))
                 contrast = contrast.without(spot.bins)
-            elif image.dimmed_sigma() > _DIMMED_SHARE * (peak.sigma if peak else 0):
-                self._unsettled_until = interval.stop + _UNSETTLED
-                return self._start_anew("sky_changed", interval), contrast
-            elif spot and spot.log_likelihood_ratio > (peak.log_likelihood_ratio if peak else 0):
-                self.veto("uncoded_pattern", interval.stop, bins=len(spot.bins))
-                return None, contrast
-            elif peak and self._has_only_moved(contrast, interval, excess, peak):
-                self._unsettled_until = interval.stop + _UNSETTLED
-                return self._start_anew("sky_changed", interval), contrast
-            else:
+            elif (
+                peak
+                and peak.sigma > residue_sigma
+                and not self._has_only_moved(contrast, interval, is_scheduled, peak)
+            ):
                 return peak, contrast
+            else:
+                break
         return None, contrast
 
     def review_bins(self, now: int, has_new_chunk: bool) -> None:
@@ -147,33 +158,20 @@ class Inspector:
         contrast = Contrast(self.instrument, gross, background, usable, spectrum, live_s, off.live_s)
         return contrast if contrast.area.any() else None
 
-    def _rival_spot(self, contrast: Contrast, peak: Peak | None) -> Spot | None:
-        """Return a spot that is not just part of the peak's shadow."""
-        spot = brightest_spot(contrast)
-        if spot is None or peak is None or spot.log_likelihood_ratio > peak.log_likelihood_ratio:
-            return spot
-        shadow = peak.direction.shadow
-        spot = brightest_spot(contrast.expecting(contrast.source_image(shadow, contrast.fit(shadow).counts)))
-        return (
-            spot
-            if spot and spot.log_likelihood_ratio > _SPOT_AMID_SOURCE * peak.log_likelihood_ratio
-            else None
-        )
-
-    def _has_only_moved(
-        self, contrast: Contrast, interval: Interval, excess: Excess | None, peak: Peak
-    ) -> bool:
+    def _has_only_moved(self, contrast: Contrast, interval: Interval, is_scheduled: bool, peak: Peak) -> bool:
         """Return whether, soon after the sky has changed, a strong peak has brought no photons of its own."""
         if interval.stop > self._unsettled_until or peak.chance > 1e-2:
             return False
-        return (
-            excess is None
-            or excess.counts - excess.expected < contrast.fit(peak.direction.shadow).counts.sum() / 3
-        )
+        total = None if is_scheduled else self.rates.excess(interval, self.rates.channels.everything)
+        if total and total.counts - total.expected > contrast.fit(peak.direction.shadow).counts.sum() / 2:
+            return False
+        self._start_anew(interval)
+        return True
 
-    def _start_anew(self, reason: str, interval: Interval) -> None:
-        self.veto(reason, interval.stop)
+    def _start_anew(self, interval: Interval) -> None:
+        self.veto("sky_changed", interval.stop)
         self.accumulators.restart(interval.start)
+        self._unsettled_until = interval.stop + _UNSETTLED
 
     def _mask(self, bins: IntArray, interval: Interval, background: FloatArray | None) -> None:
         bins = self.noisy.mask(bins, interval.stop, background)
@@ -182,3 +180,22 @@ class Inspector:
             self.veto("noisy_bins", interval.stop, len(bins), first_bin=int(bins[0]), last_bin=int(bins[-1]))
             self.accumulators.forget(bins)
             self.rates.use_bins(self.noisy.usable, since=interval.start - max(interval.slots, 2 * SECOND))
+
+
+def _outshines(spot: Spot, peak: Peak, contrast: Contrast) -> bool:
+    """Return whether the spot, perhaps with a source elsewhere, explains the counts as well as the peak does."""
+    lacking = peak.log_likelihood_ratio - spot.log_likelihood_ratio
+    if not spot.is_small or not _SPOT_MARGIN < lacking < 1.5 * spot.log_likelihood_ratio:
+        return lacking < (_SPOT_MARGIN if spot.is_small else 0)
+    other = SkyImage(contrast.without(spot.bins)).peak()
+    is_elsewhere = other.chance < 1e-2 and not other.direction.is_near(peak.direction, contrast.instrument)
+    return is_elsewhere and other.log_likelihood_ratio > lacking
+
+
+def _spot_beside(peak: Peak, contrast: Contrast) -> Spot | None:
+    """Return a spot that is not part of the peak's shadow."""
+    shadow = peak.direction.shadow
+    spot = brightest_spot(contrast.expecting(contrast.source_image(shadow, contrast.fit(shadow).counts)))
+    return (
+        spot if spot and spot.log_likelihood_ratio > _SPOT_AMID_SOURCE * peak.log_likelihood_ratio else None
+    )

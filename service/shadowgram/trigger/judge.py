@@ -1,7 +1,7 @@
 """The decision: does an interval hold a new burst, a candidate, or nothing?"""
 
-import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from shadowgram.trigger.agenda import Due
 from shadowgram.trigger.announcer import Notice
@@ -20,6 +20,13 @@ _SURELY_UNCODED_SIGMA = 20.0  # an excess this strong would have shown its sourc
 _STRONGER_CANDIDATE = 2.0
 
 
+class _Look(NamedTuple):
+    updates: list[Notice]  # of slow transients that shine in the interval
+    contrast: Contrast  # without noisy bins
+    peak: Peak | None  # the best source that is not known yet
+    is_explained: bool  # by a known source or by noisy bins
+
+
 @dataclass(eq=False)
 class Judge:
     """Sets each interval's evidence against the allowed rate of false alarms."""
@@ -28,7 +35,7 @@ class Judge:
     inspector: Inspector
     tracker: Tracker
     trials: RateTrials
-    _last_candidate: tuple[float, float] = (-math.inf, 0.0)  # time and significance
+    _last_candidate: Excess | None = None
 
     def rate_excess(self, due: Due, now: int) -> list[Notice]:
         """Ask the mask about an excess in rate. What it cannot place may become a candidate."""
@@ -42,17 +49,16 @@ class Judge:
         )
         if contrast is None:
             return self._candidate(excess, now)
-        maskings = inspector.maskings
         trials_hz = self.trials.trials_hz(now, excess.sigma)
         least = _FEW_COUNTS_MARGIN * self._sigma_needed(trials_hz)
-        notices, contrast, peak = self._new_source(contrast, interval, excess, least, now)
+        notices, contrast, peak, is_explained = self._look(contrast, interval, False, least, now)
         if peak and (far_hz := peak.chance * trials_hz) <= self.settings.far_hz:
             alerts = self.tracker.confirm(
                 Sighting(interval, contrast, peak, excess, far_hz, not is_over), now
             )
             if alerts is not None:
                 return notices + alerts
-        if inspector.maskings != maskings or self._is_known(interval):
+        if is_explained or self.tracker.shines_in(interval):
             return notices
         if is_over:
             self.trials.record(now, excess.sigma)
@@ -65,13 +71,13 @@ class Judge:
         if contrast is None:
             return []
         least = sigma_for_chance(contrast.instrument, _WORTH_REFITTING)
-        notices, contrast, peak = self._new_source(contrast, window, None, least, now)
+        notices, contrast, peak, _ = self._look(contrast, window, True, least, now)
         if peak is None or peak.chance > _WORTH_REFITTING:
             return notices
         span = Interval(max(window.start - window.slots, self.inspector.history.oldest), now)
         interval = self.tracker.light_curve(contrast, peak.direction, span).best_interval(window)
         if interval != window and (refitted := self.inspector.contrast(interval)):
-            _, contrast, peak = self._new_source(refitted, interval, None, least, now)
+            _, contrast, peak, _ = self._look(refitted, interval, True, least, now)
             window = interval
         if peak is None:
             return notices
@@ -84,23 +90,28 @@ class Judge:
         if contrast is None:
             return []
         least = self._sigma_needed(SLOW_TRIALS_HZ)
-        notices, contrast, peak = self._new_source(contrast, window, None, least, now)
+        notices, contrast, peak, _ = self._look(contrast, window, True, least, now)
         if peak is None:
             return notices
         far_hz = peak.chance * SLOW_TRIALS_HZ
         return notices + self._confirm(Sighting(window, contrast, peak, None, far_hz, is_slow=True), now)
 
-    def _new_source(
-        self, contrast: Contrast, interval: Interval, excess: Excess | None, least_sigma: float, now: int
-    ) -> tuple[list[Notice], Contrast, Peak | None]:
-        """Return updates of slow transients, the contrast without noisy bins, and the best unknown source."""
+    def _look(
+        self, contrast: Contrast, interval: Interval, is_scheduled: bool, least_sigma: float, now: int
+    ) -> _Look:
         known = self.tracker.known_in(contrast, interval)
         rest = contrast if known.counts is None else contrast.expecting(known.counts)
-        peak, cleaned = self.inspector.find_source(rest, interval, excess, least_sigma)
+        peak, cleaned = self.inspector.find_source(
+            rest, interval, is_scheduled, least_sigma, known.residue_sigma(rest)
+        )
         if cleaned is not rest:
             contrast = contrast.without(~cleaned.usable)
-        notices = self.tracker.update_slow(known, contrast, interval, now)
-        return notices, contrast, None if peak is None or known.explains(peak, contrast) else peak
+        if peak and any(
+            peak.direction.is_near(burst.direction, contrast.instrument) for burst in known.bursts
+        ):
+            peak = None
+        updates = self.tracker.update_slow(known, contrast, interval, now)
+        return _Look(updates, contrast, peak, is_explained=bool(known.bursts) or cleaned is not rest)
 
     def _sigma_needed(self, trials_hz: float) -> float:
         return sigma_for_chance(self.inspector.instrument, self.settings.far_hz / trials_hz)
@@ -108,20 +119,18 @@ class Judge:
     def _confirm(self, sighting: Sighting, now: int) -> list[Notice]:
         return (self.tracker.confirm(sighting, now) or []) if sighting.far_hz <= self.settings.far_hz else []
 
-    def _is_known(self, interval: Interval) -> bool:
-        return any(
-            burst.state == "open" or (burst.state == "closed" and burst.extent.overlaps(interval))
-            for burst in self.tracker.bursts
-        )
-
     def _candidate(self, excess: Excess, now: int) -> list[Notice]:
         far_hz = excess_far_hz(excess.sigma, len(self.inspector.rates.channels.bands))
-        if far_hz > self.settings.far_hz or self._is_known(excess.interval):
+        if far_hz > self.settings.far_hz or self.tracker.shines_in(excess.interval):
             return []
-        time, sigma = self._last_candidate
-        if now / SECOND < time + self.settings.candidate_gap_s and excess.sigma < _STRONGER_CANDIDATE * sigma:
-            self.inspector.veto.counters["candidates_held_back"] += 1
-            return []
-        self._last_candidate = now / SECOND, excess.sigma
+        if last := self._last_candidate:
+            is_same = (
+                excess.interval.start < last.interval.stop and 4 * excess.interval.slots > last.interval.slots
+            )
+            is_soon = now < last.interval.stop + self.settings.candidate_gap_s * SECOND
+            if is_same or (is_soon and excess.sigma < _STRONGER_CANDIDATE * last.sigma):
+                self.inspector.veto.counters["candidates_held_back"] += 1
+                return []
+        self._last_candidate = excess
         attitude = self.tracker.pointing.during(excess.interval.start / SECOND, excess.interval.stop / SECOND)
         return [self.tracker.announcer.candidate(excess, far_hz, attitude, now)]

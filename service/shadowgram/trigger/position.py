@@ -36,8 +36,11 @@ def observation_of(contrast: Contrast, direction: Direction, others: FloatArray 
     merit = source**2 / (gross.sum(axis=1) + 1)
     bands = merit >= _USEFUL_BAND * merit.sum()
     ratio = np.outer(level / usual, contrast.spread(np.maximum(time_ratio, 1e-12)))[bands]
-    known = pooled_background(contrast.instrument, contrast.background[bands], ratio, contrast.usable)
-    share = np.outer(source[bands] / source[bands].sum(), contrast.area / contrast.area.sum())
+    omega = float(source[bands].sum())
+    known, efficiency = pooled_background(
+        contrast.instrument, contrast.background[bands], ratio, contrast.area > 0, omega
+    )
+    share = np.outer(source[bands] / omega, contrast.area / contrast.area.sum()) * efficiency
     return Observation(
         contrast.instrument,
         contrast.gross[bands],

@@ -10,6 +10,7 @@ from shadowgram.jit import bare_kernel
 from shadowgram.trigger.contrast import Contrast
 
 _ODDS = 1e5  # against a spot by chance, per bin
+_NOISY_CONTRAST = 1.7
 _MODULE_SHARE = 1 / 8  # of a camera; a larger spot is a change in the background, not noise
 
 
@@ -21,6 +22,16 @@ class Spot:
     log_likelihood_ratio: float
     contrast: float  # their rate over what the other bins predict
     is_small: bool
+
+    @property
+    def sigma(self) -> float:
+        """The significance before trials."""
+        return math.sqrt(2 * self.log_likelihood_ratio)
+
+    @property
+    def is_noise(self) -> bool:
+        """Whether it looks like a noisy pixel or module, which masking will cure."""
+        return self.is_small and self.contrast >= _NOISY_CONTRAST
 
 
 def brightest_spot(contrast: Contrast) -> Spot | None:

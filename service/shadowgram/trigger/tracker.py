@@ -25,6 +25,7 @@ _RETRACTABLE = 60 * SECOND
 _PRESENT_SIGMA = 3.0
 _DISPROVED_SIGMA = 3.5
 _SIDE_LOBE = 0.2  # of a known source's significance, which the errors of its shadow could leave elsewhere
+_HIGHEST_NOISE = 6.0  # in a field, in units of the scatter that the bins actually show
 _FLARE = 3.0  # times a slow transient's rate, above which a burst from it is a new one
 _UPDATE_GAIN, _FINAL_GAIN = 1.3, 1.01  # in significance, that make a new record worth sending
 # The probability of the main peak that a position needs while its excess grows, and once it is over.
@@ -52,12 +53,11 @@ class Known:
     bursts: dict[Burst, float]  # with their significance there
     counts: FloatArray | None  # by cell
 
-    def explains(self, peak: Peak, contrast: Contrast) -> bool:
-        """Return whether a peak could be what an imperfect model leaves of them."""
-        return any(
-            peak.sigma < _SIDE_LOBE * sigma or peak.direction.is_near(burst.direction, contrast.instrument)
-            for burst, sigma in self.bursts.items()
-        )
+    def residue_sigma(self, rest: Contrast) -> float:
+        """Return how high a peak an imperfect model of them could leave in what remains."""
+        if not self.bursts:
+            return 0.0
+        return max(_SIDE_LOBE * max(self.bursts.values()), _HIGHEST_NOISE * float(np.linalg.norm(rest.score)))
 
 
 @dataclass(eq=False)
@@ -76,6 +76,12 @@ class Tracker:
     def next_time(self) -> int | None:
         """When an open burst is next due to be checked."""
         return min((burst.next_check(self.settings.burst_gap_s) for burst in self.open), default=None)
+
+    def shines_in(self, interval: Interval) -> bool:
+        """Return whether a burst is open, or one that has closed was seen in the interval."""
+        return bool(self.open) or any(
+            b.state == "closed" and b.extent.overlaps(interval) for b in self.bursts[-16:]
+        )
 
     def fills(self, window: Interval) -> bool:
         """Return whether an open burst shines through much of a window, and could hide another in it."""
@@ -155,7 +161,7 @@ class Tracker:
         self.bursts = [*self.bursts[-_MAX_REMEMBERED:], burst]
         if burst.state == "open":
             self.open.append(burst)
-            self.inspector.accumulators.exclude(burst.extent)
+            self.inspector.accumulators.exclude(Interval(burst.extent.start, now))
         return [self._publish(burst, contrast, interval, posterior, sighting.peak.sigma, now)]
 
     def check(self, now: int, is_last_call: bool = False) -> tuple[list[Notice], list[Burst]]:
@@ -225,10 +231,14 @@ class Tracker:
         ready = inspector.accumulators.since + round((inspector.warm_up_s + 1) * SECOND)
         start = max(min(max(burst.earliest, ready), burst.best.start), inspector.history.oldest)
         curve = self.light_curve(contrast, burst.direction, Interval(start, now))
-        burst.best = curve.best_interval(Interval(max(burst.best.start, start), burst.best.stop))
-        burst.sigma, burst.checked_at = curve.sigma(burst.best), now
-        seen = curve.seen_until(max(burst.extent.stop, burst.best.stop))
-        burst.extent = Interval(min(burst.extent.start, burst.best.start), seen)
+        burst.best, burst.checked_at = Interval(max(burst.best.start, start), burst.best.stop), now
+        if burst.published and curve.rises_again(burst.best, burst.quiet_slots(self.settings.burst_gap_s)):
+            burst.extent = Interval(burst.extent.start, burst.best.stop)
+        else:
+            burst.best = curve.best_interval(burst.best)
+            seen = curve.seen_until(max(burst.extent.stop, burst.best.stop))
+            burst.extent = Interval(min(burst.extent.start, burst.best.start), seen)
+        burst.sigma = curve.sigma(burst.best)
         published = burst.published or burst.best
         return burst.sigma / max(curve.sigma(Interval(max(published.start, start), published.stop)), 1.0)
 
