@@ -55,6 +55,14 @@ class RecordingSettings(_Table):
     after_s: float = Field(default=30, ge=0)
 
 
+class SkyMapSettings(_Table):
+    """The `[sky_maps]` table."""
+
+    keep_mb: float = Field(default=500, ge=0)  # cap on the saved maps; 0 saves none
+    embed: bool = False  # follow a record with an update that has `healpix_file`
+    url: str | None = Field(default=None, pattern=r"^https?://\S+$")  # of the HTTP port, for subscribers
+
+
 class CurveSettings(_Table):
     """The `[curve]` table: the daemon's secret key, and the public keys of those whom it admits."""
 
@@ -79,6 +87,7 @@ class Config(_Table):
     trigger: TriggerSettings = TriggerSettings()
     stream: StreamSettings = StreamSettings()
     recording: RecordingSettings = RecordingSettings()
+    sky_maps: SkyMapSettings = SkyMapSettings()
     curve: CurveSettings | None = None
 
 

@@ -11,7 +11,9 @@ from shadowgram.cli.keygen import keygen
 from shadowgram.cli.locate import locate
 from shadowgram.cli.plot import plot
 from shadowgram.cli.record import record
+from shadowgram.cli.relay import relay
 from shadowgram.cli.replay import replay
+from shadowgram.cli.schema import schema
 from shadowgram.cli.serve import serve
 from shadowgram.cli.simulate import simulate
 from shadowgram.cli.status import status
@@ -25,6 +27,8 @@ app = typer.Typer(
 app.command()(demo)
 app.command()(serve)
 app.command()(subscribe)
+app.command()(relay)
+app.command()(schema)
 app.command()(status)
 app.command()(record)
 app.command()(replay)
@@ -36,7 +40,7 @@ app.add_typer(design, name="design")
 app.command()(keygen)
 
 # These log nothing, and start sooner without structlog.
-_CLIENTS = {"subscribe", "status", "keygen"}
+_CLIENTS = {"subscribe", "status", "keygen", "schema"}
 
 
 @app.callback()

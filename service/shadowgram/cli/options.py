@@ -18,6 +18,15 @@ ServerKey = Annotated[
 Ingest = Annotated[
     str | None, Option(metavar="EP", help=f"Where senders connect.  [default: {endpoints.INGEST}]")
 ]
+Publish = Annotated[
+    str, Option(metavar="EP", envvar="SHADOWGRAM_PUBLISH", help="The daemon's publish endpoint.")
+]
+Query = Annotated[
+    str | None,
+    Option(
+        metavar="EP", envvar="SHADOWGRAM_QUERY", help="Its query endpoint.  [default: as its heartbeats say]"
+    ),
+]
 Insecure = Annotated[
     bool | None, Option("--insecure", help="Allow addresses beyond loopback without CURVE keys.")
 ]

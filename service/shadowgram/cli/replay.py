@@ -1,5 +1,6 @@
 """`shadowgram replay`: files through the pipeline, in this process or in a daemon."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -34,6 +35,9 @@ def replay(
     candidates: Annotated[
         bool, Option("--candidates", help="Print excesses without a position too.")
     ] = False,
+    sky_maps: Annotated[
+        Path | None, Option(metavar="DIR", help="Write each alert's multi-order HEALPix map there.")
+    ] = None,
     separate: Annotated[
         bool, Option("--separate", help="The files are independent: replay each alone, in parallel.")
     ] = False,
@@ -54,6 +58,8 @@ def replay(
         raise InputError("--workers and --scheduler need --separate, because one stream cannot be shared out")
     if to is not None and separate:
         raise InputError("--separate does not go with --to: a daemon takes one stream at a time")
+    if to is not None and sky_maps:
+        raise InputError("--sky-maps does not go with --to: the daemon saves the maps itself")
     speed, settings = checked_speed(to, speed), load_config(config, instrument=instrument)
     if settings.instrument is None:
         raise InputError("give --instrument, or name one in the configuration")
@@ -73,6 +79,13 @@ def replay(
 
         catalogue = read_catalogue(settings.catalogue) if settings.catalogue else []
         replayer = Replayer(model, settings.trigger, settings.stream, catalogue, epoch_tai_ns, history)
+        if sky_maps:
+            from shadowgram.outputs.files import make_folder
+            from shadowgram.outputs.skymap import unload_sky_map, with_sky_map
+
+            make_folder(sky_maps)
+            # The maps travel inside the messages, from workers that may not share our disk.
+            replayer = replace(replayer, word=with_sky_map)
         with start_workers(workers if separate else 1, scheduler, progress) as pool:
             paths = [file.absolute() for file in files]  # a cluster's workers have their own working folder
             replays = (
@@ -81,5 +94,7 @@ def replay(
                 else [replayer.messages(files, progress)]
             )
             for message in as_one_feed(replays):
+                if sky_maps:
+                    message = unload_sky_map(message, sky_maps)
                 if candidates or message.topic == "alert":
                     print(message.to_json(), flush=True)

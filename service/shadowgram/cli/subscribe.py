@@ -2,11 +2,12 @@
 
 import signal
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from shadowgram.cli.options import Key, ServerKey
+from shadowgram.cli.options import Key, Publish, Query, ServerKey
 from shadowgram_protocol import endpoints
 
 if TYPE_CHECKING:
@@ -14,17 +15,8 @@ if TYPE_CHECKING:
 
 
 def subscribe(
-    publish: Annotated[
-        str, Option(metavar="EP", envvar="SHADOWGRAM_PUBLISH", help="The daemon's publish endpoint.")
-    ] = endpoints.PUBLISH,
-    query: Annotated[
-        str | None,
-        Option(
-            metavar="EP",
-            envvar="SHADOWGRAM_QUERY",
-            help="Its query endpoint.  [default: as its heartbeats say]",
-        ),
-    ] = None,
+    publish: Publish = endpoints.PUBLISH,
+    query: Query = None,
     since: Annotated[
         int | None,
         Option(
@@ -33,17 +25,31 @@ def subscribe(
     ] = None,
     json: Annotated[bool, Option("--json", help="Print each message as one line of JSON.")] = False,
     candidates: Annotated[bool, Option("--candidates", help="Print candidates too.")] = False,
+    max_error: Annotated[
+        float | None, Option(metavar="DEG", help="Only bursts whose error radius is at most this.")
+    ] = None,
+    max_far: Annotated[
+        float | None, Option(metavar="HZ", help="Only those whose false-alarm rate is at most this.")
+    ] = None,
+    voevent: Annotated[Path | None, Option(metavar="DIR", help="Write each as VOEvent 2.0 there.")] = None,
+    ds9: Annotated[Path | None, Option(metavar="DIR", help="Write each alert's DS9 regions there.")] = None,
     key: Key = None,
     server_key: ServerKey = None,
 ) -> None:
     """Print a daemon's alerts, each once and in order."""
+    from shadowgram.outputs.exports import Exports
+    from shadowgram.outputs.selection import Selection
     from shadowgram_protocol import Alert, Candidate, Subscriber
 
+    selection, exports = Selection(max_error, max_far), Exports(voevent, ds9)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     with Subscriber(publish, query, since=since, key=key, server_key=server_key, warn=_warn) as subscriber:
         while True:
             message = subscriber.receive()
-            if isinstance(message, Alert) or (candidates and isinstance(message, Candidate)):
+            if not (isinstance(message, Alert) or (candidates and isinstance(message, Candidate))):
+                continue
+            if selection.admits(message):
+                exports.write(message)  # first, so that whoever reads the line finds the files
                 print(message.to_json() if json else summarise(message), flush=True)
 
 

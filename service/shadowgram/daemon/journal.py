@@ -100,6 +100,11 @@ class Journal:
                     break
         return page
 
+    def alert(self, sequence: int) -> Alert | None:
+        """Return the alert with this sequence, if there is one."""
+        alerts = map(Alert.model_validate_json, self.read(sequence - 1, 1))
+        return next((alert for alert in alerts if alert.sequence == sequence), None)
+
     def has_id(self, alert_id: str) -> bool:
         """Return whether some alert has this id."""
         with self._lock:

@@ -17,15 +17,19 @@ _MAX_OPEN_IDS = 1000
 class Publisher:
     """The publish endpoint. It never waits: a subscriber that falls behind catches up from the journal."""
 
-    def __init__(self, sockets: Sockets, endpoint: str, journal: Journal) -> None:
+    def __init__(
+        self, sockets: Sockets, endpoint: str, journal: Journal, add_link: Callable[[Alert], Alert]
+    ) -> None:
         self.counters: Counter[str] = Counter()
         self.sequence = journal.last_sequence
         """The last one sent."""
-        self._journal = journal
+        self._journal, self._add_link = journal, add_link
         self._socket = sockets.bind(zmq.PUB, endpoint, "subscribers", sndhwm=200, maxmsgsize=4096, linger=300)
         self.endpoint = address_of(self._socket)
         self._sending = threading.Lock()
         self._published_ids: dict[str, str] = {}  # by the pipeline's id
+        self._numbering = threading.Lock()
+        self._last_records: dict[str, int] = {}  # by the published id
 
     def publish(self, message: Alert | Candidate) -> Alert | Candidate:
         """Send a message from the pipeline, and return it as sent: with the journal's id and sequence."""
@@ -35,7 +39,28 @@ class Publisher:
                 self._send(message.topic, message.to_json())
                 self.counters["candidates"] += 1
             return message
-        alert = message.model_copy(update={"id": self._id_of(message), "sequence": self.sequence + 1})
+        with self._numbering:
+            return self._release(self._add_link(self._numbered(message, self._id_of(message))))
+
+    def amend(self, alert: Alert) -> None:
+        """Send a changed copy of a published alert as an update, unless a later record has superseded it."""
+        with self._numbering:
+            if self._last_records.get(alert.id) == alert.record_number:
+                self._release(self._numbered(alert.model_copy(update={"alert_type": "update"}), alert.id))
+
+    def beat(self, describe: Callable[[], Heartbeat]) -> None:
+        """Send a heartbeat, made while no alert can overtake it."""
+        with self._sending:
+            self._send(Heartbeat.topic, describe().to_json())
+
+    def _numbered(self, alert: Alert, published_id: str) -> Alert:
+        # Amendments put the count ahead of the pipeline's.
+        record = max(alert.record_number, self._last_records.get(published_id, 0) + 1)
+        self._last_records[published_id] = record
+        numbers = {"id": published_id, "record_number": record, "sequence": self.sequence + 1}
+        return alert.model_copy(update=numbers)
+
+    def _release(self, alert: Alert) -> Alert:
         json = alert.to_json()
         self._journal.append(alert, json)
         with self._sending:
@@ -44,11 +69,6 @@ class Publisher:
             self.counters["alerts"] += 1
         return alert
 
-    def beat(self, describe: Callable[[], Heartbeat]) -> None:
-        """Send a heartbeat, made while no alert can overtake it."""
-        with self._sending:
-            self._send(Heartbeat.topic, describe().to_json())
-
     def _send(self, topic: str, json: str) -> None:
         self._socket.send_multipart([topic.encode(), json.encode()])
 
@@ -56,8 +76,9 @@ class Publisher:
         if alert.record_number == 1 or alert.id not in self._published_ids:
             self._published_ids.pop(alert.id, None)
             self._published_ids[alert.id] = self._unused(alert.id)
-            if len(self._published_ids) > _MAX_OPEN_IDS:
-                del self._published_ids[next(iter(self._published_ids))]
+            for oldest_first in (self._published_ids, self._last_records):
+                if len(oldest_first) > _MAX_OPEN_IDS:
+                    del oldest_first[next(iter(oldest_first))]
         return self._published_ids[alert.id]
 
     def _unused(self, wanted: str) -> str:

@@ -27,6 +27,7 @@ from shadowgram.daemon.metrics import Metrics
 from shadowgram.daemon.publisher import Publisher
 from shadowgram.daemon.queries import Queries
 from shadowgram.daemon.search import Search
+from shadowgram.daemon.skymaps import SkyMaps
 from shadowgram.daemon.sockets import Sockets
 from shadowgram.daemon.state import lock_state_dir
 from shadowgram.daemon.worker import Worker
@@ -64,8 +65,11 @@ class Daemon:
             self.journal = stack.enter_context(closing(Journal(config.state_dir, self.health)))
             sockets = stack.enter_context(closing(Sockets(config)))
             self.intake = Intake(sockets, config)
-            self.publisher = Publisher(sockets, config.publish, self.journal)
+            self.sky_maps = SkyMaps(config.state_dir / "maps", config.sky_maps, self.journal)
+            self.publisher = Publisher(sockets, config.publish, self.journal, self.sky_maps.promise)
+            self.listeners["sky maps"] = partial(self.sky_maps.make, self.publisher.amend)
             self.queries = Queries(sockets, config.query, self.journal, self.describe)
+            self.queries.handlers["sky_map"] = self.sky_maps.answer
             self.metrics = Metrics(self.describe)
             self._outputs = stack.enter_context(closing(Worker("outputs", self.health)))
             disk = stack.enter_context(closing(Worker("disk", self.health)))
@@ -175,6 +179,7 @@ class Daemon:
 
         listener = stack.enter_context(web.listen(address, self.config.insecure))
         self.http_url = f"http://{address.rpartition(':')[0]}:{listener.getsockname()[1]}"
+        self.sky_maps.serve_at(self.http_url)
         self._threads.append(("http", partial(web.serve, web.create_app(self), listener)))
 
     def _start_thread(self, name: str, work: Callable[[threading.Event], None], stack: ExitStack) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import structlog
 
 from shadowgram.daemon.health import Health
+from shadowgram.errors import InputError
 
 MAX_BACKLOG_JOBS = 10_000
 MAX_BACKLOG_BYTES = 100e6
@@ -45,6 +46,8 @@ class Worker:
                 job()
             except OSError as error:
                 self._health.fail(part, error.strerror or error)
+            except InputError as error:
+                self._health.fail(part, error)
             except Exception as error:
                 log.exception("job failed", part=part)
                 self._health.fail(part, repr(error))

@@ -1,15 +1,16 @@
 """Recordings through the pipeline, without a daemon."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
 import structlog
 
 from shadowgram.instrument.model import Instrument
-from shadowgram.pipeline import Pipeline
+from shadowgram.pipeline import Notice, Pipeline
 from shadowgram.recordings import read_batches
 from shadowgram.recordings.attitude import AttitudeHistory
 from shadowgram.stream.settings import StreamSettings
@@ -31,6 +32,7 @@ class Replayer:
     catalogue: Sequence[KnownSource]
     epoch_tai_ns: int | None
     attitude: AttitudeHistory | None
+    word: Callable[[Notice], Alert | Candidate] = attrgetter("message")  # may add a sky map to it
 
     def messages(self, paths: Sequence[Path], progress: Progress = unwatched) -> Iterator[Alert | Candidate]:
         """Yield each message as soon as a new pipeline gives it."""
@@ -44,8 +46,8 @@ class Replayer:
             live_s += batch.stop - batch.start
             events += len(batch)
             outside_bands += int(np.count_nonzero((batch.energy < low) | (batch.energy >= high)))
-            yield from (notice.message for notice in pipeline.process(batch))
-        yield from (notice.message for notice in pipeline.flush())
+            yield from map(self.word, pipeline.process(batch))
+        yield from map(self.word, pipeline.flush())
         counters = +Counter(pipeline.status().counters)
         log.info("replayed", **{"live_s": round(live_s, 3), **counters})
         # An empty output would otherwise pass for a quiet sky.

@@ -1,0 +1,1 @@
+"""Alerts in the formats that astronomers' tools read."""

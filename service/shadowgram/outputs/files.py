@@ -1,0 +1,40 @@
+"""The files of an alert: their names, and writing them whole."""
+
+import os
+import re
+from pathlib import Path
+
+from shadowgram.errors import InputError
+from shadowgram_protocol.messages import Detection
+
+SKY_MAP, VOEVENT, DS9 = ".multiorder.fits", ".xml", ".reg"
+
+
+def file_name(message: Detection, suffix: str) -> str:
+    """Return the name for one record, which stays in its folder whatever the id is."""
+    return f"{re.sub(r'[^A-Za-z0-9_.-]', '_', message.id)[:200]}_r{message.record_number}{suffix}"
+
+
+def make_folder(path: Path) -> None:
+    """Create a folder that the user has named, unless it is there, or raise `InputError`."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{path} cannot be made a folder: {error.strerror}") from None
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Write a file that appears complete or not at all, or raise `InputError`."""
+    draft = path.with_name(f".{path.name}.draft")
+    try:
+        file = draft.open("wb")
+        try:
+            with file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}") from None
