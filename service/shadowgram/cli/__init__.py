@@ -19,6 +19,7 @@ from shadowgram.cli.simulate import simulate
 from shadowgram.cli.status import status
 from shadowgram.cli.study import study
 from shadowgram.cli.subscribe import subscribe
+from shadowgram.cli.trigger_studies import far, sensitivity
 from shadowgram.errors import InputError
 
 app = typer.Typer(
@@ -35,6 +36,8 @@ app.command()(replay)
 app.command()(simulate)
 app.command()(locate)
 app.command()(plot)
+study.command()(far)
+study.command()(sensitivity)
 app.add_typer(study, name="study")
 app.add_typer(design, name="design")
 app.command()(keygen)

@@ -1,0 +1,97 @@
+"""`shadowgram study far` and `shadowgram study sensitivity`: simulations that measure the trigger."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from shadowgram.cli.inputs import InstrumentName, Processes, Scheduler, Seed
+from shadowgram.cli.study import Bursts, Out, print_table, running, save
+from shadowgram.errors import InputError
+
+BackgroundRate = Annotated[float, Option(min=1, max=1e7, help="Background counts/s over all cameras.")]
+
+
+def far(
+    instrument: InstrumentName = "hete-wxm",
+    hours: Annotated[float, Option(min=0.01, max=1e5, help="Of background to search.")] = 8.0,
+    per_hour: Annotated[float, Option(min=1e-6, max=3600, help="The false-alarm threshold.")] = 6.0,
+    background_rate: BackgroundRate = 500.0,
+    seed: Seed = 0,
+    out: Out = Path(),
+    workers: Processes = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Count false alerts and candidates against the rate that they state."""
+    from shadowgram.instrument.model import load_instrument
+    from shadowgram.studies.far import TOPICS, count_false_alarms, draw_false_alarms
+
+    _check_numbers(hours, per_hour, background_rate)
+    model = load_instrument(instrument)
+    with running("streams", out, workers, scheduler) as pool:
+        alarms = count_false_alarms(model, background_rate, 3600 * hours, per_hour / 3600, seed, pool)
+    rows = alarms.rows()
+    print_table(
+        ["far (per hour)", "expected", "alerts", "candidates"],
+        [[3600 * row["far_hz"], row["expected"], *(row[topic] for topic in TOPICS)] for row in rows],
+    )
+    results = {"instrument": model.name, "seed": seed, "hours": hours, "background_hz": background_rate}
+    title = f"{model.name}: {hours:g} hours at {background_rate:g} counts/s"
+    save(
+        out,
+        "far",
+        results | {"counts": rows, "stated_far_hz": alarms.stated_hz},
+        draw_false_alarms(alarms, title),
+    )
+
+
+def sensitivity(
+    instrument: InstrumentName = "hete-wxm",
+    duration: Annotated[
+        list[float] | None,
+        Option(min=1e-3, max=600, help="Seconds of burst. Repeatable.  [default: 0.2, 20]"),
+    ] = None,
+    bursts: Bursts = 300,
+    background_rate: BackgroundRate = 500.0,
+    max_theta: Annotated[
+        float, Option(min=0.01, max=90, help="Bursts reach this many degrees off axis.")
+    ] = 20.0,
+    seed: Seed = 0,
+    out: Out = Path(),
+    workers: Processes = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Draw the share of bursts that are placed against their fluence."""
+    from shadowgram.instrument.model import load_instrument
+    from shadowgram.studies.sensitivity import Population, draw_efficiency, measure_efficiency
+
+    durations = duration or [0.2, 20.0]
+    _check_numbers(*durations, background_rate, max_theta)
+    model = load_instrument(instrument)
+    with running("streams", out, workers, scheduler) as pool:
+        curves = {
+            seconds: measure_efficiency(
+                model, Population(seconds, background_rate, max_theta), bursts, seed, pool
+            )
+            for seconds in durations
+        }
+    print_table(
+        ["duration (s)", "counts for 50%"], [[seconds, curve.fit()[0]] for seconds, curve in curves.items()]
+    )
+    rows = [
+        {"duration_s": s, "counts_for_half": curve.fit()[0], "points": curve.binned()}
+        for s, curve in curves.items()
+    ]
+    results = {"instrument": model.name, "seed": seed, "background_hz": background_rate, "curves": rows}
+    save(
+        out,
+        "sensitivity",
+        results,
+        draw_efficiency([(f"{s:g} s bursts", {model.name: c}) for s, c in curves.items()]),
+    )
+
+
+def _check_numbers(*numbers: float) -> None:
+    # NaN passes every bound that the options declare.
+    if any(number != number for number in numbers):
+        raise InputError("an option is nan, and must be a number")

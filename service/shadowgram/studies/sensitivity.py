@@ -1,0 +1,146 @@
+"""How faint a burst is still placed: detection efficiency against fluence."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.optimize import minimize
+from scipy.special import log_ndtr, ndtr
+
+from shadowgram.arrays import FloatArray
+from shadowgram.instrument.model import Instrument
+from shadowgram.simulation import Scenario
+from shadowgram.simulation.stream import counts_for_snr
+from shadowgram.studies.figures import new_figure
+from shadowgram.studies.streams import alert_for, last_records, random_burst, search_stream
+from shadowgram.studies.workers import Workers
+from shadowgram.trigger.settings import TriggerSettings
+
+# Says of each burst of a scenario whether it was placed.
+Search = Callable[[Instrument, Scenario, np.random.Generator], list[bool]]
+
+_BURSTS_PER_STREAM = 10
+_QUIET_S = 120.0  # before the first burst
+_SNR_RANGE = (3.0, 12.0)
+_POINTS = 10
+
+
+@dataclass(frozen=True)
+class Population:
+    """Bursts of one duration on a steady background. They rise fast and decay exponentially."""
+
+    duration_s: float
+    background_hz: float
+    max_theta_deg: float
+    photon_index: float | None = None  # the background's, unless given
+
+    def scenario(self, instrument: Instrument, rng: np.random.Generator) -> Scenario:
+        """Return a stream of bursts whose fluences are even in the logarithm, about the limit of detection."""
+        limits = np.log([counts_for_snr(snr, self.background_hz * self.duration_s) for snr in _SNR_RANGE])
+        spacing = 30 + 6 * self.duration_s
+        bursts = [
+            random_burst(
+                instrument,
+                self.max_theta_deg,
+                rng,
+                start_s=_QUIET_S + number * spacing + rng.uniform(0, 10),
+                duration_s=self.duration_s,
+                shape="fred",
+                counts=np.exp(rng.uniform(*limits)),
+                photon_index=self.photon_index,
+            )
+            for number in range(_BURSTS_PER_STREAM)
+        ]
+        seconds = _QUIET_S + _BURSTS_PER_STREAM * spacing
+        return Scenario(duration_s=seconds, background_hz=self.background_hz, bursts=tuple(bursts))
+
+
+@dataclass(frozen=True, eq=False)
+class Efficiency:
+    """Each burst's fluence in detected counts, and whether it was placed."""
+
+    counts: FloatArray
+    placed: FloatArray
+
+    def fit(self) -> tuple[float, float]:
+        """Return the fluence at which half are placed and the curve's width in log(fluence), by a probit fit."""
+        log_counts, sign = np.log(self.counts), 2 * self.placed - 1
+
+        def cost(parameters: FloatArray) -> float:
+            return -float(log_ndtr(sign * (log_counts - parameters[0]) / parameters[1]).sum())
+
+        bounds = [(log_counts.min() - 1, log_counts.max() + 1), (0.02, 2.0)]
+        middle, width = minimize(cost, [log_counts.mean(), 0.3], bounds=bounds).x
+        return float(np.exp(middle)), float(width)
+
+    def binned(self) -> list[dict[str, float]]:
+        """Return the share placed, in groups of equal size."""
+        groups = np.array_split(np.argsort(self.counts), min(_POINTS, len(self.counts)))
+        return [
+            {
+                "counts": float(self.counts[group].mean()),
+                "bursts": len(group),
+                "placed": float(self.placed[group].mean()),
+            }
+            for group in groups
+        ]
+
+
+def pipeline_search(
+    instrument: Instrument,
+    scenario: Scenario,
+    rng: np.random.Generator,
+    settings: TriggerSettings | None = None,
+) -> list[bool]:
+    """Return whether the pipeline places each burst."""
+    records = last_records(search_stream(instrument, scenario, rng, settings))
+    return [alert_for(instrument, burst, records) is not None for burst in scenario.bursts]
+
+
+def measure_efficiency(
+    instrument: Instrument,
+    population: Population,
+    bursts: int,
+    seed: int,
+    workers: Workers,
+    search: Search = pipeline_search,
+) -> Efficiency:
+    """Return what `search` makes of at least this many bursts. The seed alone decides the photons."""
+    streams = -(-bursts // _BURSTS_PER_STREAM)
+    counts, placed = np.concatenate(
+        workers.trials(partial(_one_stream, instrument, population, search), streams, seed)
+    ).T
+    return Efficiency(counts, placed)
+
+
+def draw_efficiency(panels: Sequence[tuple[str, dict[str, Efficiency]]]) -> Figure:
+    """Return one titled panel for each group of labelled curves."""
+    figure = new_figure(4.4 * len(panels), 3.6)
+    for axes, (title, curves) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+        for label, efficiency in curves.items():
+            half, width = efficiency.fit()
+            fluence = np.geomspace(efficiency.counts.min(), efficiency.counts.max())
+            (line,) = axes.plot(
+                fluence, ndtr(np.log(fluence / half) / width), label=f"{label}: half at {half:.0f}"
+            )
+            points = efficiency.binned()
+            axes.plot(
+                [p["counts"] for p in points],
+                [p["placed"] for p in points],
+                "o",
+                color=line.get_color(),
+                markersize=4,
+            )
+        axes.set(title=title, xlabel="fluence (detected counts)", ylabel="share placed", ylim=(-0.03, 1.03))
+        axes.legend(loc="lower right", fontsize="small")
+    return figure
+
+
+def _one_stream(
+    instrument: Instrument, population: Population, search: Search, rng: np.random.Generator
+) -> FloatArray:
+    scenario = population.scenario(instrument, rng)
+    counts = [burst.counts for burst in scenario.bursts]
+    return np.array([counts, search(instrument, scenario, rng)], np.float64).T
