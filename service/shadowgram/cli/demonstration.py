@@ -10,12 +10,13 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-from astropy.coordinates import angular_separation
 from rich.console import Console
 
+from shadowgram.cli.precompiling import second_compiler
 from shadowgram.cli.subscribe import summarise
 from shadowgram.config import Config
 from shadowgram.daemon.service import Daemon
+from shadowgram.instrument.frames import vector_from_angles
 from shadowgram.instrument.model import load_instrument
 from shadowgram.simulation import Burst, Scenario, simulate, true_bursts
 from shadowgram_protocol import Alert, Heartbeat, Sender, Subscriber
@@ -60,14 +61,20 @@ def running_daemon() -> Iterator[Daemon]:
             thread = threading.Thread(target=daemon.run, name="search")
             thread.start()
             try:
-                with Console(stderr=True).status("Starting a daemon. The first run compiles its kernels."):
-                    while not daemon.ready.wait(0.1):
-                        if not thread.is_alive():
-                            raise SystemExit(1)
+                _wait_until_ready(daemon, thread)
                 yield daemon
             finally:
                 daemon.stop()
                 thread.join()
+
+
+def _wait_until_ready(daemon: Daemon, thread: threading.Thread) -> None:
+    if daemon.ready.wait(1.0):
+        return
+    with Console(stderr=True).status("Compiling kernels, which only the first run does."), second_compiler():
+        while not daemon.ready.wait(0.1):
+            if not thread.is_alive():
+                raise SystemExit(1)
 
 
 def send_photons(daemon: Daemon) -> int:
@@ -86,7 +93,8 @@ def _compare(daemon: Daemon, alerts: list[Alert]) -> None:
     found = alerts[-1] if alerts else None
     if found is None or found.ra is None or found.dec is None or found.ra_dec_error is None:
         raise SystemExit("shadowgram: the burst was not found")
-    miss = angular_separation(*np.radians(np.array([found.ra, found.dec, truth.ra_deg, truth.dec_deg])))
+    directions = np.array([(found.instrument_theta, found.instrument_phi), (truth.theta_deg, truth.phi_deg)])
+    miss = 2 * math.asin(math.dist(*vector_from_angles(*directions.T)) / 2)
     print(f"\n{'':<7}{'time (s)':>9}{'theta':>10}{'phi':>10}{'RA':>10}{'Dec':>10}")
     for name, when, *angles in (
         (
