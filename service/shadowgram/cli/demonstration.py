@@ -53,10 +53,12 @@ def demonstrate() -> None:
 
 
 @contextmanager
-def running_daemon() -> Iterator[Daemon]:
+def running_daemon(http: str | None = None) -> Iterator[Daemon]:
     """Run a daemon on free ports, with a state directory that is removed afterwards."""
     with tempfile.TemporaryDirectory(prefix="shadowgram-demo-") as state_dir:
-        config = Config(ingest=_ANY_PORT, publish=_ANY_PORT, query=_ANY_PORT, state_dir=Path(state_dir))
+        config = Config(
+            ingest=_ANY_PORT, publish=_ANY_PORT, query=_ANY_PORT, http=http, state_dir=Path(state_dir)
+        )
         with Daemon(config, load_instrument("hete-wxm")) as daemon:
             thread = threading.Thread(target=daemon.run, name="search")
             thread.start()

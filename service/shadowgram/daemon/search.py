@@ -1,6 +1,7 @@
 """The one thread that touches the pipeline."""
 
 import math
+import threading
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -14,12 +15,13 @@ from shadowgram.daemon.intake import Arrival
 from shadowgram.daemon.recorder import AlertRecorder, InputRecorder
 from shadowgram.daemon.snapshots import restore_snapshot, save_snapshot
 from shadowgram.daemon.worker import Worker
-from shadowgram.pipeline import Notice, Pipeline, Status
+from shadowgram.pipeline import Notice, Pipeline, Status, View
 from shadowgram_protocol.messages import Alert
 
 STUCK_S = 30.0
 SNAPSHOT_EVERY_S = 5.0  # of stream time
 _REFRESH_S = 0.05
+_VIEW_S = 0.5
 
 log = structlog.get_logger()
 
@@ -46,6 +48,8 @@ class Search:
         self._earlier_counters: Counter[str] = Counter()  # of pipelines that failed
         self._refreshed_s = math.inf
         self._saved_stream_time = self._saved_s = -math.inf
+        self._view, self._viewed_s = self._pipeline.view(), -math.inf
+        self._view_is_current = threading.Event()  # cleared by whoever wants a newer one
         self.status: Status = self._pipeline.status()
         """As of a moment ago."""
 
@@ -58,6 +62,13 @@ class Search:
     def is_stuck(self) -> bool:
         """Whether one batch has taken far too long."""
         return time.monotonic() - self._refreshed_s > STUCK_S
+
+    def look(self) -> View:
+        """Return a recent view. Safe in any thread. None is made while nobody looks."""
+        if time.monotonic() - self._viewed_s > _VIEW_S:
+            self._view_is_current.clear()
+            self._view_is_current.wait(_VIEW_S)
+        return self._view
 
     def prepare(self) -> None:
         """Do now all that would otherwise delay the first alert."""
@@ -78,6 +89,9 @@ class Search:
     def refresh(self) -> None:
         """Bring `status` up to date, and save the background if it is due."""
         self.status, self._refreshed_s = self._pipeline.status(), time.monotonic()
+        if not self._view_is_current.is_set():
+            self._view, self._viewed_s = self._pipeline.view(), self._refreshed_s
+            self._view_is_current.set()
         if (stream_time := self.status.stream_time) is None:
             return
         self._around_alerts.advance(stream_time)

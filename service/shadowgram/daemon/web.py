@@ -12,6 +12,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from waitress import wasyncore
 from waitress.server import create_server
 
+from shadowgram.daemon.page import live_page
 from shadowgram.daemon.sockets import is_loopback
 from shadowgram.errors import InputError
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 def create_app(daemon: "Daemon") -> Flask:
     """Return the application with all its routes."""
     app = Flask(__name__, static_folder=None)
+    app.register_blueprint(live_page(daemon))
 
     def report(is_well: bool) -> Response:
         return Response(daemon.describe().to_json(), 200 if is_well else 503, mimetype="application/json")
@@ -61,7 +63,7 @@ def serve(app: Flask, listener: socket.socket, stopping: threading.Event) -> Non
     """Answer requests until `stopping` is set."""
     logging.getLogger("waitress.queue").setLevel(logging.ERROR)  # it warns whenever a request waits
     channels: dict[int, Any] = {}
-    server = create_server(app, channels, sockets=[listener], threads=2, max_request_body_size=4096)
+    server = create_server(app, channels, sockets=[listener], threads=4, max_request_body_size=4096)
     while not stopping.is_set():
         wasyncore.loop(timeout=0.1, use_poll=True, map=channels, count=1)
     server.task_dispatcher.shutdown()

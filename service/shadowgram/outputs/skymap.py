@@ -4,7 +4,6 @@ import base64
 import io
 from pathlib import Path
 
-import numpy as np
 from astropy.io import fits
 
 from shadowgram.outputs.files import SKY_MAP, file_name, write_whole
@@ -18,10 +17,12 @@ def sky_map_fits(notice: Notice, max_pixels: int = MAX_PIXELS) -> bytes | None:
     if notice.posterior is None or notice.attitude is None:
         return None
     pixels, message = sky_map(notice.posterior, notice.attitude, max_pixels), notice.message
-    table = fits.BinTableHDU(
-        np.rec.fromarrays([pixels.uniq, pixels.density_per_sr], names="UNIQ,PROBDENSITY")
+    table = fits.BinTableHDU.from_columns(
+        [
+            fits.Column("UNIQ", "K", array=pixels.uniq),
+            fits.Column("PROBDENSITY", "D", unit="sr-1", array=pixels.density_per_sr),
+        ]
     )
-    table.columns["PROBDENSITY"].unit = "sr-1"
     table.header.extend(
         [
             ("PIXTYPE", "HEALPIX"),
