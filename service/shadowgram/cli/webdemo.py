@@ -2,7 +2,6 @@
 
 import signal
 import sys
-
 import time
 from dataclasses import replace
 from itertools import count

@@ -64,7 +64,7 @@ def live_page(daemon: "Daemon") -> Blueprint:
         cameras = zip(daemon.instrument.cameras, view.images, view.masked, strict=True)
         return jsonify(
             [
-                {"name": camera.name, **_picture(counts, camera.detector.live, masked)}
+                {"name": camera.name, **detector_picture(counts, camera.detector.live, masked)}
                 for camera, counts, masked in cameras
             ]
         )
@@ -132,7 +132,7 @@ def _utc(epoch_tai_ns: int | None, stream_time: float | None) -> str | None:
     return None if epoch_tai_ns is None or stream_time is None else utc_from_stream(epoch_tai_ns, stream_time)
 
 
-def _picture(counts: FloatArray, live: BoolArray, masked: BoolArray) -> dict[str, Any]:
+def detector_picture(counts: FloatArray, live: BoolArray, masked: BoolArray) -> dict[str, Any]:
     """Return a camera's mean counts per usable bin, in blocks if it has more bins than a screen can show."""
     step_y, step_x = (math.ceil(side / _MAX_IMAGE_SIDE) for side in counts.shape)
 

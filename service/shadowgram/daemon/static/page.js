@@ -128,7 +128,7 @@ async function showAlerts() {
 function showRecord(alert) {
   const links = [["JSON", `alerts/${alert.sequence}.json`], ["VOEvent", `alerts/${alert.sequence}.xml`]];
   if ("ra" in alert) links.push(["DS9 regions", `alerts/${alert.sequence}.reg`]);
-  if (alert.healpix_url) links.push(["HEALPix map", `maps/${alert.healpix_url.split("/").at(-1)}`]);
+  if (alert.healpix_url) links.push(["Sky map", `maps/${alert.healpix_url.split("/").at(-1)}`]);
   byId("downloads").replaceChildren(...links.map(([name, href]) => make("a", { href, download: "" }, name)));
   const size = (region) => {
     const rings = region.instrument_rings.length;

@@ -8,7 +8,7 @@ const resizer = new ResizeObserver((changes) => {
 });
 
 function draw(element, traces, { xaxis, yaxis, ...layout }) {
-  const axis = { gridcolor: colour("line"), zeroline: false, automargin: true };
+  const axis = { gridcolor: colour("line"), zeroline: false, automargin: true, ticklabelstandoff: 4 };
   const frame = {
     paper_bgcolor: "transparent",
     plot_bgcolor: "transparent",
@@ -41,6 +41,7 @@ export function drawCurve(element, { time, rate_hz, background_hz }, triggers) {
     x: shown.map((trigger) => trigger.time),
     y: shown.map(() => 0.97),
     yaxis: "y2",
+    cliponaxis: false,
     mode: "markers",
     marker: { symbol: "triangle-down", size: 10, color: shown.map((trigger) => colour(trigger.topic)) },
     hovertemplate: "trigger at %{x:.3f} s<extra></extra>",
@@ -48,7 +49,7 @@ export function drawCurve(element, { time, rate_hz, background_hz }, triggers) {
   const highest = Math.max(1, ...rate_hz, ...background_hz);
   const traces = [
     steps(rate_hz, { color: colour("rate"), width: 1.5 }),
-    steps(background_hz, { color: colour("background"), width: 1, dash: "dot" }),
+    steps(background_hz.map((hz) => hz || null), { color: colour("background"), width: 1, dash: "dot" }),
     marks,
   ];
   draw(element, traces, {
@@ -82,9 +83,12 @@ export function drawCamera(element, camera) {
     const layout = { bargap: 0.2, xaxis: { showgrid: false }, yaxis: { rangemode: "nonnegative", nticks: 4 } };
     return draw(element, [bars, crosses(masked[axis], masked[axis].map(() => 0))], layout);
   }
+  const sorted = Float64Array.from(counts.flat()).sort();
   const image = {
     type: "heatmap",
     z: counts,
+    zmin: 0,
+    zmax: Math.max(1, sorted[Math.floor(0.999 * sorted.length)]), // a few hot bins would leave the rest dark
     dx: step[0],
     dy: step[1],
     colorscale: [[0, colour("page")], [0.5, "#23618f"], [1, "#bfeaff"]],

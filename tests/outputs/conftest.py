@@ -1,0 +1,3 @@
+from tests.daemon.conftest import launch, serve
+
+__all__ = ["launch", "serve"]

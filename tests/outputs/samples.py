@@ -1,0 +1,63 @@
+"""Messages of every kind, from the real pipeline."""
+
+from functools import cache
+
+import numpy as np
+
+from shadowgram.instrument.shadow import tau
+from shadowgram.pipeline import Pipeline
+from shadowgram.simulation import Burst, Scenario, simulate
+from shadowgram.simulation.scenario import NoisyPixels
+from shadowgram_protocol import Alert
+from tests.daemon.streams import INSTRUMENT
+
+AWKWARD_NAME = "<img src=x onerror=\"document.title='run'\"> & {Ω} ]]>"
+
+
+def _false_source():
+    """Return bins that flicker in the shape of a shadow, and then give themselves away one by one."""
+    shadow = tau(INSTRUMENT, 10, 40)
+    lit = [
+        (camera, x, y) for camera, t in enumerate(shadow) for y, x in np.argwhere(t > 0.9 * t.max()).tolist()
+    ]
+    for turn, (camera, x, y) in enumerate(lit[::3]):
+        yield NoisyPixels(rate_hz=80, camera=camera, x=x, y=y, start_s=15, stop_s=15.3)
+        yield NoisyPixels(rate_hz=2000, camera=camera, x=x, y=y, start_s=17 + 0.2 * turn, stop_s=40)
+
+
+RETRACTED = {"bursts": (), "background_profile": (), "noisy_pixels": tuple(_false_source())}
+UNPLACED = {"attitude": None, "epoch": None}
+
+
+def stream(**changes):
+    """Return 30 s with a burst in the field, and then a rise of the background, which gives a candidate."""
+    settings = {
+        "duration_s": 30,
+        "epoch": "2026-01-01T00:00:00",
+        "attitude": (0.5, 0.5, 0.5, 0.5),
+        "bursts": [Burst(start_s=15, duration_s=1, snr=25, theta_deg=10, phi_deg=40)],
+        "background_profile": [(25, 1), (25, 3), (25.5, 3), (25.5, 1)],
+    }
+    return list(simulate(INSTRUMENT, Scenario(**settings | changes), np.random.default_rng(0)))
+
+
+@cache
+def notices(**changes):
+    pipeline = Pipeline(INSTRUMENT)
+    return [notice for batch in stream(**changes) for notice in pipeline.process(batch)]
+
+
+def alerts(**changes):
+    return [notice.message for notice in notices(**changes) if isinstance(notice.message, Alert)]
+
+
+def every_kind():
+    messages = [notice.message for changes in ({}, RETRACTED, UNPLACED) for notice in notices(**changes)]
+    kinds = {(message.topic, message.alert_type) for message in messages}
+    assert kinds == {
+        ("alert", "initial"),
+        ("alert", "update"),
+        ("alert", "retraction"),
+        ("candidate", "initial"),
+    }
+    return messages

@@ -1,0 +1,102 @@
+"""The daemon saves, serves and embeds its sky maps."""
+
+import base64
+import json
+import os
+from itertools import pairwise
+from urllib.error import HTTPError
+from urllib.request import urlopen
+
+import pytest
+
+from shadowgram.outputs.skymap import sky_map_fits
+from shadowgram_protocol import Sender
+from tests.daemon.processes import free_port, receive_alerts, wait_for
+from tests.daemon.streams import unnumbered
+from tests.outputs.samples import RETRACTED, alerts, notices, stream
+
+
+def fetch(url):
+    try:
+        with urlopen(url, timeout=30) as response:
+            return response.read()
+    except HTTPError as error:
+        with error:
+            return error.code
+
+
+def ask_for_map(daemon, sequence):
+    return json.loads(daemon.ask(json.dumps({"request": "sky_map", "sequence": sequence})))
+
+
+def test_a_map_can_be_fetched_as_soon_as_its_alert_is_out_and_after_a_restart(serve):
+    daemon, expected = serve(f"http = {(port := free_port())}"), sky_map_fits(notices()[0])
+    with daemon.subscriber(since=0) as subscriber, Sender(daemon.ingest) as sender:
+        for batch in stream():
+            sender.send_batch(batch)
+        (first,) = receive_alerts(subscriber, 1)
+        assert fetch(first.healpix_url) == expected
+    assert daemon.command.terminate() == 0
+    daemon.start()
+    assert fetch(first.healpix_url) == base64.b64decode(ask_for_map(daemon, 1)["healpix_file"]) == expected
+    assert "not an alert" in ask_for_map(daemon, 99)["error"]
+    for path in (
+        "maps/none.multiorder.fits",
+        "maps/..%2Fjournal.sqlite",
+        "alerts/99.json",
+        f"alerts/{2**70}.xml",
+    ):
+        assert fetch(f"http://127.0.0.1:{port}/{path}") == 404
+
+
+def test_the_oldest_maps_make_room(serve):
+    sizes = [len(sky_map_fits(notice)) for notice in notices()[: len(alerts())]]
+    daemon = serve(f"[sky_maps]\nkeep_mb = {(max(sizes) + 1000) / 1e6}")
+    daemon.send(stream())
+    wait_for(lambda: "healpix_file" in ask_for_map(daemon, len(alerts())))
+    assert [path.stat().st_size for path in (daemon.state_dir / "maps").iterdir()] == sizes[-1:]
+    assert "no longer kept" in ask_for_map(daemon, 1)["error"]
+
+
+def test_alerts_go_out_while_a_map_cannot_be_written(serve):
+    daemon = serve()
+    # Opening a pipe blocks until it has a reader, as a disk that hangs would.
+    pipe = daemon.state_dir / "maps" / f".{alerts()[0].id}_r1.multiorder.fits.draft"
+    pipe.parent.mkdir()
+    os.mkfifo(pipe)
+    daemon.send(stream())
+    assert unnumbered(daemon.journal()) == unnumbered(alerts())
+    assert pipe.read_bytes() == sky_map_fits(notices()[0])
+    assert wait_for(lambda: daemon.status().degraded)[0].startswith("sky maps: ")
+    wait_for(lambda: "healpix_file" in ask_for_map(daemon, 2))
+
+
+@pytest.mark.parametrize("changes", [{}, RETRACTED], ids=["updated", "retracted"])
+def test_an_embedded_map_follows_in_an_update_and_never_after_a_later_record(serve, changes):
+    daemon, expected = serve("[sky_maps]\nembed = true\nkeep_mb = 0"), alerts(**changes)
+    with daemon.subscriber(since=0) as subscriber, Sender(daemon.ingest) as sender:
+        batches = iter(whole := stream(**changes))
+        # Up to the second in which the burst is found, and no further until its map is out.
+        for batch in batches:
+            sender.send_batch(batch)
+            if batch.stop > expected[0].trigger_stream_time:
+                break
+        while not receive_alerts(subscriber, 1)[0].healpix_file:
+            pass
+        for batch in batches:
+            sender.send_batch(batch)
+    wait_for(lambda: daemon.count("batches") == len(whole))
+    assert daemon.command.terminate() == 0  # which finishes the maps
+    journal = daemon.start().journal()
+
+    numbers = list(range(1, len(journal) + 1))
+    assert [alert.record_number for alert in journal] == [alert.sequence for alert in journal] == numbers
+    assert [alert.ra for alert in journal if not alert.healpix_file] == [alert.ra for alert in expected]
+    assert journal[0].healpix_file is None
+    assert journal[-1].alert_type == expected[-1].alert_type
+    maps = {getattr(notice.message, "ra", None): sky_map_fits(notice) for notice in notices(**changes)}
+    for before, alert in pairwise(journal):
+        if alert.healpix_file:
+            assert (alert.alert_type, alert.ra) == ("update", before.ra)
+            assert base64.b64decode(alert.healpix_file) == maps[alert.ra]
+    assert not (daemon.state_dir / "maps").exists()
