@@ -3,9 +3,11 @@ from pathlib import Path
 
 import pytest
 
+# Two test processes fill two cores, and BLAS threads would only spin beside them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-@pytest.fixture(scope="session")
-def flight_data():
+
+def find_flight_data():
     """The folder of real mission data, which is not part of the repository."""
     if named := os.environ.get("SHADOWGRAM_DATA"):
         assert Path(named).is_dir(), f"SHADOWGRAM_DATA names {named}, which is not a folder"
@@ -14,3 +16,22 @@ def flight_data():
     if not default.is_dir():
         pytest.skip("no flight data: set SHADOWGRAM_DATA to its folder")
     return default
+
+
+@pytest.fixture(scope="session")
+def flight_data():
+    return find_flight_data()
+
+
+@pytest.fixture(scope="session")
+def plane(tmp_path_factory):
+    from tests import instruments
+
+    return instruments.plane(tmp_path_factory.mktemp("plane"))
+
+
+@pytest.fixture(scope="session")
+def crossed(tmp_path_factory):
+    from tests import instruments
+
+    return instruments.crossed(tmp_path_factory.mktemp("crossed"))

@@ -59,6 +59,11 @@ class Likelihood:
         )
 
     @property
+    def is_separable(self) -> bool:
+        """Whether every camera codes one axis alone, so that many directions share each shadow."""
+        return not any(optics.x.is_coded and optics.y.is_coded for optics in self._cameras)
+
+    @property
     def cost(self) -> float:
         """The work of one direction, in units of about a nanosecond."""
         cells = np.diff(self._cells.first)
@@ -71,8 +76,7 @@ class Likelihood:
     def __call__(self, tan_x: FloatArray, tan_y: FloatArray) -> FloatArray:
         """Return the log likelihood of each direction; -inf outside the field. Sort by `tan_x` for speed."""
         widest = max(len(wanted) for wanted in self._wanted) + len(self._table.flux)
-        flat = all(optics.x.is_coded != optics.y.is_coded for optics in self._cameras)
-        chunk = len(tan_x) + 1 if flat else max(_CHUNK_VALUES // widest, 1)
+        chunk = len(tan_x) + 1 if self.is_separable else max(_CHUNK_VALUES // widest, 1)
         result = np.empty(len(tan_x))
         for start in range(0, len(tan_x), chunk):
             part = slice(start, start + chunk)

@@ -15,7 +15,8 @@ from shadowgram.inference.matched_filter import MatchedFilter
 from shadowgram.inference.tiles import Tiles, log_sum
 
 _NEGLIGIBLE = 1e-5  # probability that may be left out altogether
-_ESTIMATED = 2e-2  # probability that may be left to the estimate
+# The probability that may be left to the estimate: while the work is light, and once it is not.
+_ESTIMATED_CHEAPLY, _ESTIMATED_AT_MOST = 2e-4, 2e-2
 _RIVAL = 0.8  # a peak with this share of the best log likelihood may turn out to be the best
 _DEPTH = 25.0  # below the best log likelihood, where even the whole field holds nothing
 _MIN_TILES = 12
@@ -31,7 +32,8 @@ def search(observation: Observation, likelihood: Likelihood, max_tangent: float)
 
     chosen = _promising(score, log_mass, most=max(int(_WORK / likelihood.cost / 6), 20 * _MIN_TILES))
     tiles = estimate.blank_tiles(centre[chosen]).evaluated(likelihood)
-    resolved = tiles.refined(likelihood)
+    # The few bins of a one-dimensional camera make a kinked likelihood, and a cheap one.
+    resolved = tiles.refined(likelihood, strictness=2.5 if likelihood.is_separable else 1.0)
 
     # The weakest of the chosen tiles tell how far the estimate is off for the rest.
     weakest = np.arange(max(3 * len(tiles) // 4, len(tiles) - 500), len(tiles))
@@ -50,5 +52,7 @@ def _promising(score: FloatArray, log_mass: FloatArray, most: int) -> IntArray:
     mass = np.exp(log_mass - log_mass.max())
     order = np.argpartition(-score, most)[:most] if most < len(score) else np.arange(len(score))
     order = order[np.argsort(-score[order])]
-    holding = np.searchsorted(np.cumsum(mass[order]), (1 - _ESTIMATED) * mass.sum()) + 1
+    held = np.cumsum(mass[order]) / mass.sum()
+    wished, needed = np.searchsorted(held, [1 - _ESTIMATED_CHEAPLY, 1 - _ESTIMATED_AT_MOST]) + 1
+    holding = max(min(wished, most // 8), needed)
     return order[: max(holding, (score > _RIVAL * score.max() - 2).sum(), _MIN_TILES)]

@@ -23,7 +23,7 @@ _SMALLEST = 2.0**-16
 _BEND = 1.2  # the largest second difference of a resolved tile
 _RISE = 10.0  # and the largest difference across it
 _CUT_ROUGHNESS = 2.0  # of a tile that the prior's limit crosses
-_MISPLACED = 5e-4  # probability that an unresolved tile may get wrong
+_MISPLACED = 3e-4  # probability that an unresolved tile may get wrong
 
 
 class Summary(NamedTuple):

@@ -17,7 +17,11 @@ class Channels:
     group_of_cell: Int32Array  # cells that belong to the same channels form a group
     members: BoolArray  # [group, channel]
     area: FloatArray  # [channel, bin], with sum 1 for each channel
-    everything: int  # the channel that holds every photon
+    everything: int  # the channel that holds every photon; those after it are zones
+
+    def zone(self, channel: int) -> BoolArray | None:
+        """Return a channel's bins, or None if it has them all."""
+        return self.area[channel] > 0 if channel > self.everything else None
 
 
 def channels_of(instrument: Instrument) -> Channels:

@@ -35,11 +35,13 @@ class Contrast:
 
     instrument: Instrument
     gross: FloatArray
-    background: FloatArray
+    background: FloatArray  # the pattern that `gross` is expected to follow
+    gathered: FloatArray  # the background as it was counted
     usable: BoolArray
     spectrum: FloatArray  # the share of a source's counts expected in each band
     live_s: FloatArray  # of `gross`, by camera
     background_live_s: FloatArray
+    steady: tuple[Float32Array, ...] = ()  # shadows of the steady sources that `background` allows for
 
     @cached_property
     def first_bins(self) -> IntArray:
@@ -132,14 +134,31 @@ class Contrast:
     def expecting(self, source: FloatArray) -> Self:
         """Return the contrast in which the counts `source` are no surprise."""
         gross, background = self.totals
-        rest = np.maximum(gross - self.by_camera(source), 0.02 * gross + 0.1)
+        # What is left must not be taken for less than the errors of `source` allow, or any photon would surprise.
+        usual = background * self.live_s / np.maximum(self.background_live_s, 1e-9)
+        least = np.minimum(usual, 3 * np.sqrt(gross) + 1) + 0.02 * gross + 0.1
+        rest = np.maximum(gross - self.by_camera(source), least)
         return replace(self, background=self.background + source * self.spread(background / rest))
+
+    def evened(self, zone: BoolArray) -> Self:
+        """Return the contrast in which a zone's share of the counts is no surprise."""
+        gross, background = self.totals
+        inside = [self.by_camera(cells * zone) for cells in (self.gross, self.background)]
+        gain_inside = (inside[0] + 0.1) / (inside[1] + 0.1)
+        gain_outside = (gross - inside[0] + 0.1) / (background - inside[1] + 0.1)
+        gain = np.where(zone, self.spread(gain_inside), self.spread(gain_outside))
+        return replace(
+            self, background=self.background * gain * self.spread((background + 0.2) / (gross + 0.2))
+        )
 
     def without(self, bins: IntArray | BoolArray) -> Self:
         """Return the contrast with these bins left out."""
         usable = self.usable.copy()
         usable[bins] = False
-        return replace(self, gross=self.gross * usable, background=self.background * usable, usable=usable)
+        gross, background, gathered = (
+            cells * usable for cells in (self.gross, self.background, self.gathered)
+        )
+        return replace(self, gross=gross, background=background, gathered=gathered, usable=usable)
 
     def log_likelihood_ratio(self, shadow: Float32Array) -> float:
         """Return the binomial evidence that `gross` holds a source with this shadow, at its best flux."""

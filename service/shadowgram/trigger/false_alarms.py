@@ -14,7 +14,7 @@ _RATE_SHARE, _SLOW_SHARE, _BLIND_SHARE = 0.7, 0.2, 0.1
 _MEMORY = 3600 * SECOND
 _HEAD_START = 600 * SECOND  # a stream is taken to have been quiet this long before it began
 _MAX_REMEMBERED = 4096
-_WINDOWS_PER_CHANNEL_HZ = 300.0  # independent ones, in the rate search
+_WINDOWS_PER_CHANNEL_HZ = 900.0  # independent ones, measured with `shadowgram study far`
 _REFITTED_TRIALS = (
     30.0  # intervals, in effect, that a blind window can choose from when it is fitted to a peak
 )

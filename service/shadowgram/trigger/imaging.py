@@ -91,20 +91,20 @@ class SkyImage:
             Direction(float(x[best]), float(y[best]), shadows[best]), ratios[best], -math.expm1(-expected)
         )
 
-    def dimmed_sigma(self) -> float:
-        """Return the significance with which a source in the background has dimmed or moved; else zero."""
+    def dimmed(self) -> tuple[Float32Array, float] | None:
+        """Return the shadow and significance of a source in the background that has dimmed or moved."""
         contrast, table = self._contrast, self._table
         row, column = np.unravel_index(self._sigma.argmin(), self._sigma.shape)
         sigma = -float(self._sigma[row, column])
         if sigma < _DIMMED_SIGMA:
-            return 0.0
+            return None
         # A new source has negative side lobes too, but only what was there before can have dimmed.
         shadow = open_fractions(contrast.instrument, table.x.tangents[column], table.y.tangents[row])[0]
         area = contrast.area
         mean = contrast.by_camera(area * shadow) / np.maximum(contrast.by_camera(area), 1e-12)
         centred = (shadow - contrast.spread(mean)) * contrast.usable
-        before = (contrast.weight * contrast.split * contrast.by_camera(contrast.background * centred)).sum()
-        return sigma if before / contrast.noise > -0.7 * (contrast.score @ centred) > 0 else 0.0
+        before = (contrast.weight * contrast.split * contrast.by_camera(contrast.gathered * centred)).sum()
+        return (shadow, sigma) if before / contrast.noise > -0.7 * (contrast.score @ centred) > 0 else None
 
 
 def sigma_for_chance(instrument: Instrument, chance: float) -> float:

@@ -2,13 +2,14 @@
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import structlog
 
-from shadowgram.arrays import FloatArray, IntArray
+from shadowgram.arrays import Float32Array, FloatArray, IntArray
 from shadowgram.instrument.model import Instrument
 from shadowgram.instrument.table import tau_table
 from shadowgram.trigger.accumulators import Accumulators, Tally
@@ -18,14 +19,20 @@ from shadowgram.trigger.imaging import Peak, SkyImage
 from shadowgram.trigger.noisy import CALM, NoisyBins
 from shadowgram.trigger.rates import Rates
 from shadowgram.trigger.spots import Spot, brightest_spot
+from shadowgram.trigger.steady import allowing_for
 from shadowgram.trigger.timeline import SECOND, Interval
 
 _FEWEST_COUNTS = 6
-_MAX_SPOTS = 24  # masked in one image
+_MAX_CORRECTIONS = 24  # of one image, for noisy bins and steady sources
+_MAX_STEADY = 12
+_SUSPECT = 1e-2  # chance below which a peak needs an explanation
 _SPOT_MARGIN = 8.0  # in log likelihood: shadows are many, and one of them may fit a spot a little better
 _SPOT_AMID_SOURCE = 0.05  # of a source's evidence, which the errors of its shadow could leave in a spot
 _DIMMED_SHARE = 0.4  # of a new peak's significance, above which the peak may be the dimmed source itself
 _UNSETTLED = 120 * SECOND
+
+# Takes out of a contrast what is known already. Also gives the significance of what that may leave behind.
+Remainder = Callable[[Contrast], tuple[Contrast, float]]
 
 log = structlog.get_logger()
 
@@ -54,6 +61,7 @@ class Inspector:
     veto: Vetoes
     maskings: int = 0  # rises whenever bins are masked, which may disprove an alert
     _unsettled_until: float = -math.inf
+    _steady: tuple[Float32Array, ...] = ()
 
     def contrast(self, interval: Interval, spectrum: FloatArray | None = None) -> Contrast | None:
         """Return a recent interval beside the background before it; None if either has too little in it."""
@@ -83,38 +91,47 @@ class Inspector:
     def find_source(
         self,
         contrast: Contrast,
+        remainder: Remainder,
         interval: Interval,
         is_scheduled: bool,
         least_sigma: float,
-        residue_sigma: float,
     ) -> tuple[Peak | None, Contrast]:
-        """Return the best new source unless a veto explains it, and the contrast without any noisy bins.
+        """Return the best new source unless a veto explains it, and the contrast as it has been corrected.
 
-        No direction lower than `least_sigma` is examined. Anything lower than `residue_sigma` may be what the
-        model of a known source has left, and is not believed.
+        No direction lower than `least_sigma` is examined.
         """
         self.veto.counters["images"] += 1
-        if is_scheduled and tau_table(self.instrument).glance(contrast.score) < least_sigma:
-            return None, contrast
-        for _ in range(_MAX_SPOTS):
-            image = SkyImage(contrast)
-            peak = image.peak() if image.highest_sigma >= least_sigma else None
-            if image.dimmed_sigma() > max(_DIMMED_SHARE * (peak.sigma if peak else 0), 2 * residue_sigma):
+        for _ in range(_MAX_CORRECTIONS):
+            rest, residue_sigma = remainder(contrast)
+            if is_scheduled and tau_table(self.instrument).glance(rest.score) < least_sigma:
+                break
+            image = SkyImage(rest)
+            peak, dimmed = image.peak() if image.highest_sigma >= least_sigma else None, image.dimmed()
+            if dimmed and dimmed[1] < max(_DIMMED_SHARE * (peak.sigma if peak else 0), 2 * residue_sigma):
+                dimmed = None
+            suspect = (
+                dimmed[0] if dimmed else peak.direction.shadow if peak and peak.chance < _SUSPECT else None
+            )
+            if suspect is not None and (steadier := self._as_steady(contrast, suspect)):
+                contrast = steadier
+                continue
+            if dimmed:
                 self._start_anew(interval)
                 break
-            spot = brightest_spot(contrast) if peak or not is_scheduled else None
-            if spot and peak and not _outshines(spot, peak, contrast):
-                spot = _spot_beside(peak, contrast)
+
+            spot = brightest_spot(rest) if peak or not is_scheduled else None
+            if spot and peak and not _outshines(spot, peak, rest):
+                spot = _spot_beside(peak, rest)
             elif spot and not spot.is_noise and spot.sigma > residue_sigma:
                 self.veto("uncoded_pattern", interval.stop, bins=len(spot.bins))
                 break
             if spot and spot.is_noise and spot.sigma > 2 * residue_sigma:
-                self._mask(spot.bins, interval, contrast.background.sum(axis=0))
+                self._mask(spot.bins, interval, contrast.gathered.sum(axis=0))
                 contrast = contrast.without(spot.bins)
             elif (
                 peak
                 and peak.sigma > residue_sigma
-                and not self._has_only_moved(contrast, interval, is_scheduled, peak)
+                and not self._has_only_moved(rest, interval, is_scheduled, peak)
             ):
                 return peak, contrast
             else:
@@ -155,12 +172,23 @@ class Inspector:
             return None
         background = off.counts * (np.repeat(full, sizes) / np.maximum(off.exposure, 1e-30) * usable)
         spectrum = counts / counts.sum() if spectrum is None else spectrum
-        contrast = Contrast(self.instrument, gross, background, usable, spectrum, live_s, off.live_s)
-        return contrast if contrast.area.any() else None
+        contrast = Contrast(
+            self.instrument, gross, background, background, usable, spectrum, live_s, off.live_s
+        )
+        return allowing_for(contrast, self._steady) if contrast.area.any() else None
+
+    def _as_steady(self, contrast: Contrast, shadow: Float32Array) -> Contrast | None:
+        """Return the contrast that allows for one more steady source, if that explains much of its shadow."""
+        steadier = allowing_for(contrast, (*contrast.steady[1 - _MAX_STEADY :], shadow))
+        before, after = abs(contrast.fit(shadow).sigma), abs(steadier.fit(shadow).sigma)
+        if before - after < max(1.0, before / 4):
+            return None
+        self._steady = steadier.steady
+        return steadier
 
     def _has_only_moved(self, contrast: Contrast, interval: Interval, is_scheduled: bool, peak: Peak) -> bool:
         """Return whether, soon after the sky has changed, a strong peak has brought no photons of its own."""
-        if interval.stop > self._unsettled_until or peak.chance > 1e-2:
+        if interval.stop > self._unsettled_until or peak.chance > _SUSPECT:
             return False
         total = None if is_scheduled else self.rates.excess(interval, self.rates.channels.everything)
         if total and total.counts - total.expected > contrast.fit(peak.direction.shadow).counts.sum() / 2:
@@ -188,7 +216,9 @@ def _outshines(spot: Spot, peak: Peak, contrast: Contrast) -> bool:
     if not spot.is_small or not _SPOT_MARGIN < lacking < 1.5 * spot.log_likelihood_ratio:
         return lacking < (_SPOT_MARGIN if spot.is_small else 0)
     other = SkyImage(contrast.without(spot.bins)).peak()
-    is_elsewhere = other.chance < 1e-2 and not other.direction.is_near(peak.direction, contrast.instrument)
+    is_elsewhere = other.chance < _SUSPECT and not other.direction.is_near(
+        peak.direction, contrast.instrument
+    )
     return is_elsewhere and other.log_likelihood_ratio > lacking
 
 

@@ -51,7 +51,7 @@ class Judge:
             return self._candidate(excess, now)
         trials_hz = self.trials.trials_hz(now, excess.sigma)
         least = _FEW_COUNTS_MARGIN * self._sigma_needed(trials_hz)
-        notices, contrast, peak, is_explained = self._look(contrast, interval, False, least, now)
+        notices, contrast, peak, is_explained = self._look(contrast, interval, excess, least, now)
         if peak and (far_hz := peak.chance * trials_hz) <= self.settings.far_hz:
             alerts = self.tracker.confirm(
                 Sighting(interval, contrast, peak, excess, far_hz, not is_over), now
@@ -71,13 +71,13 @@ class Judge:
         if contrast is None:
             return []
         least = sigma_for_chance(contrast.instrument, _WORTH_REFITTING)
-        notices, contrast, peak, _ = self._look(contrast, window, True, least, now)
+        notices, contrast, peak, _ = self._look(contrast, window, None, least, now)
         if peak is None or peak.chance > _WORTH_REFITTING:
             return notices
         span = Interval(max(window.start - window.slots, self.inspector.history.oldest), now)
         interval = self.tracker.light_curve(contrast, peak.direction, span).best_interval(window)
         if interval != window and (refitted := self.inspector.contrast(interval)):
-            _, contrast, peak, _ = self._look(refitted, interval, True, least, now)
+            _, contrast, peak, _ = self._look(refitted, interval, None, least, now)
             window = interval
         if peak is None:
             return notices
@@ -90,28 +90,36 @@ class Judge:
         if contrast is None:
             return []
         least = self._sigma_needed(SLOW_TRIALS_HZ)
-        notices, contrast, peak, _ = self._look(contrast, window, True, least, now)
+        notices, contrast, peak, _ = self._look(contrast, window, None, least, now)
         if peak is None:
             return notices
         far_hz = peak.chance * SLOW_TRIALS_HZ
         return notices + self._confirm(Sighting(window, contrast, peak, None, far_hz, is_slow=True), now)
 
     def _look(
-        self, contrast: Contrast, interval: Interval, is_scheduled: bool, least_sigma: float, now: int
+        self, contrast: Contrast, interval: Interval, excess: Excess | None, least_sigma: float, now: int
     ) -> _Look:
         known = self.tracker.known_in(contrast, interval)
-        rest = contrast if known.counts is None else contrast.expecting(known.counts)
-        peak, cleaned = self.inspector.find_source(
-            rest, interval, is_scheduled, least_sigma, known.residue_sigma(rest)
+        zone = self.inspector.rates.channels.zone(excess.channel) if excess else None
+
+        def remainder(whole: Contrast) -> tuple[Contrast, float]:
+            rest = whole if known.counts is None else whole.expecting(known.counts * whole.usable)
+            # What drew attention to a zone must not count a second time, as the shadow of a wall.
+            rest = rest if zone is None else rest.evened(zone)
+            return rest, known.residue_sigma(rest)
+
+        maskings = self.inspector.maskings
+        peak, contrast = self.inspector.find_source(
+            contrast, remainder, interval, excess is None, least_sigma
         )
-        if cleaned is not rest:
-            contrast = contrast.without(~cleaned.usable)
         if peak and any(
             peak.direction.is_near(burst.direction, contrast.instrument) for burst in known.bursts
         ):
             peak = None
         updates = self.tracker.update_slow(known, contrast, interval, now)
-        return _Look(updates, contrast, peak, is_explained=bool(known.bursts) or cleaned is not rest)
+        return _Look(
+            updates, contrast, peak, is_explained=bool(known.bursts) or self.inspector.maskings != maskings
+        )
 
     def _sigma_needed(self, trials_hz: float) -> float:
         return sigma_for_chance(self.inspector.instrument, self.settings.far_hz / trials_hz)

@@ -11,6 +11,7 @@ from shadowgram.instrument.model import Instrument
 from shadowgram.instrument.table import tau_table
 from shadowgram.trigger.contrast import Contrast
 from shadowgram.trigger.imaging import PEAK_WIDTHS, Direction
+from shadowgram.trigger.steady import rebalanced
 
 _CHANGED_SIGMA = 2.5
 _USEFUL_BAND = 0.01  # of the squared signal-to-noise ratio
@@ -36,9 +37,10 @@ def observation_of(contrast: Contrast, direction: Direction, others: FloatArray 
     merit = source**2 / (gross.sum(axis=1) + 1)
     bands = merit >= _USEFUL_BAND * merit.sum()
     ratio = np.outer(level / usual, contrast.spread(np.maximum(time_ratio, 1e-12)))[bands]
+    pattern = rebalanced(contrast, (level / usual)[:, None] * (background + 0.5) * time_ratio)
     omega = float(source[bands].sum())
     known, efficiency = pooled_background(
-        contrast.instrument, contrast.background[bands], ratio, contrast.area > 0, omega
+        contrast.instrument, pattern[bands], ratio, contrast.area > 0, omega
     )
     share = np.outer(source[bands] / omega, contrast.area / contrast.area.sum()) * efficiency
     return Observation(

@@ -9,7 +9,7 @@ from shadowgram.trigger.timeline import SECOND, TICK
 _SHOWER_S = 1.1e-4
 _COARSEST_CLOCK_S = 2e-3  # with coarser time tags every tag would look like a shower
 _FEWEST = 6
-_SIDE = 10  # shower lengths on either side that give the local rate
+_SIDE = 3  # shower lengths on either side that give the local rate
 _TICK_S = TICK / SECOND
 
 

@@ -1,5 +1,6 @@
 """The life of an alert: initial, updates, and an end that is quiet or a retraction."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -162,7 +163,7 @@ class Tracker:
         if burst.state == "open":
             self.open.append(burst)
             self.inspector.accumulators.exclude(Interval(burst.extent.start, now))
-        return [self._publish(burst, contrast, interval, posterior, sighting.peak.sigma, now)]
+        return [self._publish(burst, contrast, interval, posterior, now)]
 
     def check(self, now: int, is_last_call: bool = False) -> tuple[list[Notice], list[Burst]]:
         """Follow the open bursts that are due. Returns their updates, and those that have ended."""
@@ -253,8 +254,7 @@ class Tracker:
             return []
         posterior = self._posterior(burst, contrast, interval)
         burst.direction, _ = main_peak(posterior, contrast.instrument)
-        sigma = np.sqrt(2 * contrast.log_likelihood_ratio(burst.direction.shadow))
-        return [self._publish(burst, contrast, interval, posterior, float(sigma), now)]
+        return [self._publish(burst, contrast, interval, posterior, now)]
 
     def _posterior(self, burst: Burst, contrast: Contrast, interval: Interval) -> Posterior:
         others = self.known_in(contrast, interval, besides=burst.direction).counts
@@ -267,7 +267,6 @@ class Tracker:
         contrast: Contrast,
         interval: Interval,
         posterior: Posterior,
-        sigma: float,
         now: int,
     ) -> Notice:
         fit = contrast.fit(burst.direction.shadow)
@@ -278,4 +277,5 @@ class Tracker:
         attitude = self.pointing.during(interval.start / SECOND, interval.stop / SECOND, dead_s)
         if attitude is None and self.pointing.has_reported(interval.stop / SECOND):
             self.inspector.veto("no_attitude", now)
+        sigma = math.sqrt(2 * contrast.log_likelihood_ratio(burst.direction.shadow))
         return self.announcer.alert(burst, Position(posterior, interval, sigma, attitude), now)

@@ -1,0 +1,83 @@
+import csv
+from datetime import datetime
+
+import numpy as np
+import pytest
+from scipy.stats import binom
+
+from shadowgram import load_instrument
+from shadowgram.instrument.frames import angles_from_vector, separation_deg, vector_from_radec
+from shadowgram.pipeline import Pipeline
+from shadowgram.recordings.reading import read_batches
+from shadowgram.studies.streams import last_records
+from tests.trigger.running import Run
+
+MAGNETAR = vector_from_radec(293.731995, 21.896721)
+
+
+def replay(path, preset):
+    instrument = load_instrument(preset)
+    pipeline = Pipeline(instrument)
+    return [notice for batch in read_batches([path], instrument) for notice in pipeline.process(batch)]
+
+
+def seconds(utc):
+    return datetime.fromisoformat(utc).timestamp()
+
+
+def test_the_bursts_of_sgr_1935_are_placed(flight_data):
+    notices = replay(flight_data / "isgri" / "sgr1935_events.fits.gz", "ibis-isgri")
+    records = last_records(notices)
+    arcmin = np.array(
+        [60 * separation_deg(vector_from_radec(r.message.ra, r.message.dec), MAGNETAR) for r in records]
+    )
+    with (flight_data / "isgri" / "bursts.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    # Each alert counts for one row at most.
+    placed = {}
+    for record, offset in zip(records, arcmin, strict=True):
+        lag = np.abs([seconds(row["start_utc"]) - seconds(record.message.trigger_time) for row in rows])
+        if lag.min() < 1 and offset < 6:
+            placed[lag.argmin()] = offset
+    strong = [offset for row, offset in placed.items() if float(rows[row]["rate_sigma"]) >= 10]
+    assert len(strong) >= 22
+    assert np.median(strong) < 1.5
+    assert len(placed) >= 32
+    assert (arcmin > 15).sum() <= 1
+
+    levels = np.array(
+        [
+            r.posterior.credible_level(*angles_from_vector(r.attitude.apply(MAGNETAR, inverse=True)))
+            for r in records
+        ]
+    )
+    for level in (0.683, 0.955):
+        low, high = binom.interval(0.95, len(levels), level)
+        assert low <= (levels < level).sum() <= high
+
+
+@pytest.mark.parametrize(
+    ("name", "onboard"),
+    [
+        ("glg_tte_n3_bn080916009_v01.fit.gz", "2008-09-16T00:12:45.614Z"),
+        ("glg_tte_n4_bn190114873.fit.gz", "2019-01-14T20:57:02.626Z"),
+    ],
+)
+def test_a_gbm_burst_is_a_candidate_at_the_onboard_trigger(flight_data, name, onboard):
+    messages = [notice.message for notice in replay(flight_data / "gbm" / name, "fermi-gbm")]
+    assert {message.topic for message in messages} == {"candidate"}
+    assert any(abs(seconds(message.trigger_time) - seconds(onboard)) < 2 for message in messages)
+
+
+@pytest.mark.parametrize(("name", "time"), [("sw00010385001", 531662229.2), ("sw00085791007", 531848706.5)])
+def test_a_real_burst_in_the_bat_rates_is_a_candidate(flight_data, plane, name, time):
+    run = Run(
+        plane,
+        light_curve=flight_data / "bat-rates" / f"{name}brtms.lc.gz",
+        start_s=time - 100,
+        duration_s=140,
+    )
+    assert run.alerts == []
+    assert any(
+        c.trigger_stream_time - 1 < time < c.trigger_stream_time + c.rate_duration + 2 for c in run.candidates
+    )
