@@ -103,10 +103,10 @@ def _fill(table: TermTable, kind: int, start: int, stop: int) -> None:
 
 @bare_kernel
 def _dimming(
-    flux: FloatArray, step: float, c: FloatArray, fraction: float
+    flux: FloatArray, step: float, c: FloatArray, fraction: np.float32
 ) -> tuple[int, float, float, float, float]:
     """Return the shift to the first of four nodes, and their weights, that dim a flux by `fraction`."""
-    down = int(math.log(np.float32(fraction)) * (-1 / step)) + 1
+    down = int(math.log(fraction) * (-1 / step)) + 1
     t = fraction * flux[np.uint64(down)] * (1 / flux[0]) - 1
     return (
         -down - 1,

@@ -37,7 +37,8 @@ class Likelihood:
 
         # Only cells with counts enter the sum over bins.
         lit = (gross > 0) & (share > 0)
-        self._wanted, kinds, columns, kind_of_cell = [], [], [], []
+        self._wanted, columns, kind_of_cell = [], [], []
+        kinds: list[FloatArray] = []
         for optics in self._cameras:
             bands, bins = np.nonzero(lit[:, optics.bins])
             is_wanted = lit[:, optics.bins].any(axis=0)
@@ -46,7 +47,7 @@ class Likelihood:
             order, is_new = _grouped(rows)
             self._wanted.append(np.flatnonzero(is_wanted))
             columns.append((np.cumsum(is_wanted) - 1)[bins[order]])
-            kind_of_cell.append(sum(map(len, kinds)) + np.cumsum(is_new) - 1)
+            kind_of_cell.append(sum(len(earlier) for earlier in kinds) + np.cumsum(is_new) - 1)
             kinds.append(rows[order[is_new]])
         first, first_kind = (np.cumsum([0, *map(len, parts)]) for parts in (columns, kinds))
         self._cells = LitCells(first, first_kind, np.concatenate(columns), np.concatenate(kind_of_cell))

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from shadowgram.arrays import FloatArray
@@ -30,7 +31,8 @@ def widened(tiles: Tiles, radius_deg: float) -> Tiles:
         x, column = np.unique(tan_x / tiles.step[0], return_inverse=True)
         y, row = np.unique(tan_y / tiles.step[1], return_inverse=True)
         grid = _blur(y, y_lines, sigma[1]) @ density @ _blur(x, x_lines, sigma[0]).T
-        return np.log(np.maximum(grid[row, column], 1e-30))
+        log_density: FloatArray = np.log(np.maximum(grid[row, column], 1e-30))
+        return log_density
 
     cover = _with_surroundings(tiles, held, np.ceil(_REACH * sigma / 2))
     return replace(cover, nodes=np.full_like(cover.nodes, np.nan)).evaluated(convolved).refined(convolved)
@@ -47,8 +49,10 @@ def _blur(points: FloatArray, lines: FloatArray, sigma: float) -> FloatArray:
 def _with_surroundings(tiles: Tiles, held: Tiles, reach: FloatArray) -> Tiles:
     """Return `tiles` where they lie within `reach` unsplit tiles of `held`, and new ones in the gaps there."""
 
-    def places(some: Tiles) -> FloatArray:
-        return np.floor(some.centre / 2) @ np.array([1, 1j])
+    def places(some: Tiles) -> NDArray[np.complex128]:
+        # Complex numbers make each place one value, which numpy's set operations need.
+        column, row = np.floor(some.centre / 2).T
+        return np.asarray(column + 1j * row)
 
     wanted = np.unique(places(held))
     for steps, direction in zip(reach, (1, 1j), strict=True):

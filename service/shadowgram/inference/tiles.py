@@ -63,10 +63,10 @@ class Tiles:
         )
 
     @cached_property
-    def summary(self) -> "Summary":
+    def summary(self) -> Summary:
         """What the nodes say about each tile."""
         count = len(self)
-        summary = Summary(np.empty((count, 3, 3)), *np.empty((3, count)), np.empty((count, 2)))
+        summary = Summary(*(np.empty(shape) for shape in [(count, 3, 3), count, count, count, (count, 2)]))
         _summarise(self.centre, self.half, self.nodes, self.step, self.max_tangent, summary)
         return summary
 
@@ -98,13 +98,13 @@ class Tiles:
         """Return the tiles, split until they are resolved. `strictness` divides every tolerance."""
         tiles, smooth, log_smooth_mass = self, [], -np.inf
         while (split := tiles._unresolved(log_smooth_mass, strictness)).any():
-            chosen = split.any(axis=1)
+            chosen = split[:, 0] | split[:, 1]
             halves = tiles[chosen]._halved(0, split[chosen, 0])
             # `_halved` lists the tiles it left alone, then the lower halves, then the upper ones.
             in_x, in_y = split[chosen].T
             quarters = halves._halved(1, np.concatenate([in_y[~in_x], in_y[in_x], in_y[in_x]]))
             # A rough tile stays in play: it may matter once a rival peak has been resolved and found to be small.
-            is_smooth = (tiles.summary.roughness * strictness <= 1).all(axis=1)
+            is_smooth = np.maximum(*tiles.summary.roughness.T) * strictness <= 1
             if is_smooth.any():
                 smooth.append(tiles[is_smooth])
                 log_smooth_mass = np.logaddexp(log_smooth_mass, log_sum(tiles.summary.log_mass[is_smooth]))
@@ -180,7 +180,8 @@ class Tiles:
     def _by_size(self) -> list[tuple[FloatArray, IntArray, IntArray]]:
         """For each size of tile: that size, the sorted keys of its tiles' places, and those tiles."""
         sizes = _key(self.half[:, 0], self.half[:, 1], _SMALLEST)
-        keys = _key(*np.floor(self.centre / (2 * self.half)).T, unit=1.0)
+        column, row = np.floor(self.centre / (2 * self.half)).T
+        keys = _key(column, row, 1.0)
         order = np.argsort(keys)
         groups = [order[sizes[order] == size] for size in np.unique(sizes)]
         return [(self.half[members[0]], keys[members], members) for members in groups]

@@ -25,7 +25,8 @@ def mura_mask(order: int, shape: tuple[int, int]) -> BoolArray:
     if min(shape) == 1:
         if order % 4 != 1:
             raise InputError(f"the order of a one-dimensional MURA must be a prime 4n + 1, not {order}")
-        return is_residue[i[:, None] + j]
+        line: BoolArray = is_residue[i[:, None] + j]
+        return line
     pattern: BoolArray = (i[:, None] != 0) & ((j == 0) | (is_residue[i][:, None] == is_residue[j]))
     return pattern
 

@@ -4,7 +4,7 @@ import math
 from itertools import accumulate, pairwise
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Self, TypeVar
+from typing import Annotated, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +19,7 @@ from pydantic import (
     model_validator,
 )
 
-from shadowgram.arrays import BoolArray
+from shadowgram.arrays import BoolArray, Scalar
 from shadowgram.errors import InputError, explain
 from shadowgram.textfiles import read_grid, read_toml
 from shadowgram_protocol.batch import MAX_CAMERAS
@@ -29,7 +29,6 @@ MAX_BINS = 2**18
 MAX_MASK_ELEMENTS = 2**22
 MAX_BANDS = 8
 
-Scalar = TypeVar("Scalar", bound=np.generic)
 Length = Annotated[float, Field(gt=0)]
 Width = Annotated[float, Field(ge=0)]
 Index = Annotated[int, Field(ge=0, strict=True)]

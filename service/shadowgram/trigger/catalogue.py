@@ -48,5 +48,5 @@ class Catalogue:
                 distance[n] < _ALWAYS_MATCHES_DEG
                 or posterior.credible_level(theta[n], phi[n]) <= _MATCH_LEVEL
             ):
-                return self._names[n]
+                return self._names[int(n)]
         return None

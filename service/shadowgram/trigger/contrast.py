@@ -17,6 +17,7 @@ from shadowgram.arrays import BoolArray, Float32Array, FloatArray, IntArray
 from shadowgram.instrument.model import Instrument
 from shadowgram.instrument.shadow import area_shares
 from shadowgram.jit import bare_kernel
+from shadowgram.trigger.steady import rebalanced
 
 _LEVELS = 16  # of open fraction
 
@@ -55,6 +56,11 @@ class Contrast:
             area_shares(self.instrument) * self.usable * self.spread(self.live_s / self.live_s.max())
         )
         return area
+
+    @property
+    def time_ratio(self) -> FloatArray:
+        """T_burst / T_bk, by camera."""
+        return self.live_s / np.maximum(self.background_live_s, 1e-9)
 
     @cached_property
     def totals(self) -> tuple[FloatArray, FloatArray]:
@@ -117,7 +123,7 @@ class Contrast:
 
     def _mean_open(self, shadow: Float32Array) -> FloatArray:
         """Return the open fraction that a background photon meets, [band, camera]."""
-        opened = shadow * self.usable.astype(np.float64)
+        opened = shadow.astype(np.float64) * self.usable
         uniform = self.by_camera(opened) / np.maximum(self.by_camera(self.usable.astype(np.float64)), 1)
         return (self._weighted(self.background, opened) + uniform) / (self.totals[1] + 1)
 
@@ -131,14 +137,28 @@ class Contrast:
         lit = self.area * shadow
         return np.outer(np.maximum(counts, 0), lit / max(lit.sum(), 1e-12))
 
+    def pattern_for(self, totals: FloatArray) -> FloatArray:
+        """Return the background in the pattern of an interval whose background is `totals` [band, camera]."""
+        pattern = self.gathered.copy()
+        for camera, (first, stop) in enumerate(pairwise(self.first_bins)):
+            if self.steady and (usable := self.usable[first:stop]).any():
+                shadows = np.array([shadow[first:stop] for shadow in self.steady], np.float64)
+                mine = pattern[:, first:stop]
+                mine[:] = rebalanced(mine, usable, shadows, totals[:, camera], self.time_ratio[camera])
+        return pattern
+
+    def allowing_for(self, steady: tuple[Float32Array, ...]) -> Self:
+        """Return the contrast in which sources with these shadows, if they are steady, are no surprise."""
+        marked = replace(self, steady=steady)
+        return replace(marked, background=marked.pattern_for(self.totals[0])) if steady else marked
+
     def expecting(self, source: FloatArray) -> Self:
         """Return the contrast in which the counts `source` are no surprise."""
         gross, background = self.totals
         # What is left must not be taken for less than the errors of `source` allow, or any photon would surprise.
-        usual = background * self.live_s / np.maximum(self.background_live_s, 1e-9)
-        least = np.minimum(usual, 3 * np.sqrt(gross) + 1) + 0.02 * gross + 0.1
+        least = np.minimum(background * self.time_ratio, 3 * np.sqrt(gross) + 1) + 0.02 * gross + 0.1
         rest = np.maximum(gross - self.by_camera(source), least)
-        return replace(self, background=self.background + source * self.spread(background / rest))
+        return replace(self, background=self.pattern_for(rest) + source * self.spread(background / rest))
 
     def evened(self, zone: BoolArray) -> Self:
         """Return the contrast in which a zone's share of the counts is no surprise."""

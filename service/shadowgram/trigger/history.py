@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from shadowgram.arrays import BoolArray, Float32Array, FloatArray, Int32Array, IntArray
+from shadowgram.arrays import BoolArray, Float32Array, FloatArray, Int32Array, IntArray, Scalar
 from shadowgram.instrument.model import Instrument
 from shadowgram.jit import bare_kernel
 from shadowgram.trigger.showers import remove_showers
@@ -47,8 +47,13 @@ class History:
             return len(batch)
         if len(batch):
             cell = np.empty(len(batch), np.int32)
-            columns = (read_only(column) for column in (batch.energy, batch.x, batch.y, batch.camera))
-            _find_cells(*columns, self._edges, self._first_bins, self._columns, self._works, cell)
+            events = (
+                _read_only(batch.energy),
+                _read_only(batch.x),
+                _read_only(batch.y),
+                _read_only(batch.camera),
+            )
+            _find_cells(*events, self._edges, self._first_bins, self._columns, self._works, cell)
             self._waiting.append((batch.time, cell))
         if len(self._waiting) > 64:
             self._waiting = [self._joined()]
@@ -59,7 +64,7 @@ class History:
         time, cell = self._joined()
         count = int(time.searchsorted(stop / SECOND))
         self._waiting = [(time[count:], cell[count:])]
-        time, cell = read_only(time[:count]), cell[:count]
+        time, cell = _read_only(time[:count]), cell[:count]
         showers, self._clock_s = remove_showers(time, cell, self._clock_s)
         self._make_room(count)
         _append(time, cell, self.start_of(self.stop), self.stop, stop, self.cells, self.first_event)
@@ -118,9 +123,9 @@ class History:
             self.cells = np.tile(self.cells, 2)
 
 
-def read_only(array: NDArray[np.generic]) -> NDArray:  # type: ignore[type-arg]
+def _read_only(array: NDArray[Scalar]) -> NDArray[Scalar]:
     """Return a read-only, aligned view, so that a kernel is compiled for one type of array alone."""
-    view = np.require(array, requirements="CA").view()
+    view = np.require(array, requirements=("C", "A")).view()
     view.flags.writeable = False
     return view
 

@@ -19,7 +19,6 @@ from shadowgram.trigger.imaging import Peak, SkyImage
 from shadowgram.trigger.noisy import CALM, NoisyBins
 from shadowgram.trigger.rates import Rates
 from shadowgram.trigger.spots import Spot, brightest_spot
-from shadowgram.trigger.steady import allowing_for
 from shadowgram.trigger.timeline import SECOND, Interval
 
 _FEWEST_COUNTS = 6
@@ -112,7 +111,7 @@ class Inspector:
             suspect = (
                 dimmed[0] if dimmed else peak.direction.shadow if peak and peak.chance < _SUSPECT else None
             )
-            if suspect is not None and (steadier := self._as_steady(contrast, suspect)):
+            if suspect is not None and (steadier := self._as_steady(contrast, remainder, suspect)):
                 contrast = steadier
                 continue
             if dimmed:
@@ -175,12 +174,12 @@ class Inspector:
         contrast = Contrast(
             self.instrument, gross, background, background, usable, spectrum, live_s, off.live_s
         )
-        return allowing_for(contrast, self._steady) if contrast.area.any() else None
+        return contrast.allowing_for(self._steady) if contrast.area.any() else None
 
-    def _as_steady(self, contrast: Contrast, shadow: Float32Array) -> Contrast | None:
+    def _as_steady(self, contrast: Contrast, remainder: Remainder, shadow: Float32Array) -> Contrast | None:
         """Return the contrast that allows for one more steady source, if that explains much of its shadow."""
-        steadier = allowing_for(contrast, (*contrast.steady[1 - _MAX_STEADY :], shadow))
-        before, after = abs(contrast.fit(shadow).sigma), abs(steadier.fit(shadow).sigma)
+        steadier = contrast.allowing_for((*contrast.steady[1 - _MAX_STEADY :], shadow))
+        before, after = (abs(remainder(each)[0].fit(shadow).sigma) for each in (contrast, steadier))
         if before - after < max(1.0, before / 4):
             return None
         self._steady = steadier.steady

@@ -11,7 +11,6 @@ from shadowgram.instrument.model import Instrument
 from shadowgram.instrument.table import tau_table
 from shadowgram.trigger.contrast import Contrast
 from shadowgram.trigger.imaging import PEAK_WIDTHS, Direction
-from shadowgram.trigger.steady import rebalanced
 
 _CHANGED_SIGMA = 2.5
 _USEFUL_BAND = 0.01  # of the squared signal-to-noise ratio
@@ -28,7 +27,7 @@ def observation_of(contrast: Contrast, direction: Direction, others: FloatArray 
     own = gross.sum(axis=1) - (0 if others is None else others.sum(axis=1))
 
     # The mask measures the uncoded level, which takes over where an orbit has left the long average behind.
-    time_ratio = contrast.live_s / np.maximum(contrast.background_live_s, 1e-9)
+    time_ratio = contrast.time_ratio
     usual = (background + 0.5) @ time_ratio
     measured = np.maximum(own - fit.counts, np.minimum(usual, fit.error))
     level = np.where(np.abs(measured - usual) > _CHANGED_SIGMA * fit.error, measured, usual)
@@ -37,7 +36,7 @@ def observation_of(contrast: Contrast, direction: Direction, others: FloatArray 
     merit = source**2 / (gross.sum(axis=1) + 1)
     bands = merit >= _USEFUL_BAND * merit.sum()
     ratio = np.outer(level / usual, contrast.spread(np.maximum(time_ratio, 1e-12)))[bands]
-    pattern = rebalanced(contrast, (level / usual)[:, None] * (background + 0.5) * time_ratio)
+    pattern = contrast.pattern_for((level / usual)[:, None] * (background + 0.5) * time_ratio)
     omega = float(source[bands].sum())
     known, efficiency = pooled_background(
         contrast.instrument, pattern[bands], ratio, contrast.area > 0, omega

@@ -38,7 +38,7 @@ def rehearsal_batch(instrument: Instrument, warm_up_s: float) -> PhotonBatch:
         energy=np.full(len(time), np.nan, np.float32),
         x=x.astype(np.uint16),
         y=y.astype(np.uint16),
-        camera=camera.astype(np.uint8),
+        camera=np.asarray(camera, np.uint8),
         epoch_tai_ns=1_700_000_000 * 10**9,
         attitude=np.array([(0.0, np.inf, (0.0, 0.0, 0.0, 1.0))], ATTITUDE),
         final=True,

@@ -47,7 +47,7 @@ class Snapshot:
     def from_arrays(cls, arrays: Mapping[str, NDArray[Any]], instrument: Instrument) -> Self:
         """Return the stored snapshot. Raises ValueError if it is damaged, or of another instrument."""
         bands, bins = len(instrument.band_edges_kev) - 1, instrument.first_bins[-1]
-        shapes = {
+        shapes: dict[str, list[tuple[int, ...]]] = {
             "stream_time": [(1,)],
             "epoch_tai_ns": [(0,), (1,)],
             "counts": [(bands, bins)],
