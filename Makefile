@@ -15,8 +15,20 @@ lint: .venv/.lint
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports
 
+# bloodmoon pins its own astropy, so the benchmarks have an environment to themselves.
+BENCHMARKS ?= posterior wide_field rate_search replay start_up alert_latency daemon_throughput scaling
+bench: .venv-bench/.ready
+	for name in $(BENCHMARKS); do \
+		echo "== $$name"; OPENBLAS_NUM_THREADS=1 .venv-bench/bin/python -m tests.benchmarks.$$name || exit; \
+	done
+
 clean:
-	rm -rf .venv
+	rm -rf .venv .venv-bench
+
+.venv-bench/.ready: pyproject.toml
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/pip install --quiet --editable '.[bench]'
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
