@@ -25,7 +25,7 @@ def _false_source():
         yield NoisyPixels(rate_hz=2000, camera=camera, x=x, y=y, start_s=17 + 0.2 * turn, stop_s=40)
 
 
-RETRACTED = {"bursts": (), "background_profile": (), "noisy_pixels": tuple(_false_source())}
+RETRACTED = {"duration_s": 24, "bursts": (), "background_profile": (), "noisy_pixels": tuple(_false_source())}
 UNPLACED = {"attitude": None, "epoch": None}
 
 

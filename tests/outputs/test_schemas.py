@@ -1,6 +1,7 @@
 """Real messages against GCN's schemas and our own."""
 
 import json
+from functools import cache
 
 import pytest
 from jsonschema import Draft202012Validator
@@ -24,6 +25,7 @@ GCN_PARTS = (
 OUR_FIELDS = ("sequence", "trigger_stream_time", "image_start_stream_time", "posterior_method", "regions")
 
 
+@cache
 def printed_schema(*topic):
     schema = json.loads(CliRunner().invoke(app, ["schema", *topic]).stdout)
     Draft202012Validator.check_schema(schema)

@@ -76,10 +76,11 @@ def test_an_embedded_map_follows_in_an_update_and_never_after_a_later_record(ser
     daemon, expected = serve("[sky_maps]\nembed = true\nkeep_mb = 0"), alerts(**changes)
     with daemon.subscriber(since=0) as subscriber, Sender(daemon.ingest) as sender:
         batches = iter(whole := stream(**changes))
+        decided_s = float(expected[0].alert_datetime[-10:-1])  # the stream lies in its epoch's first minute
         # Up to the second in which the burst is found, and no further until its map is out.
         for batch in batches:
             sender.send_batch(batch)
-            if batch.stop > expected[0].trigger_stream_time:
+            if batch.stop > decided_s:
                 break
         while not receive_alerts(subscriber, 1)[0].healpix_file:
             pass

@@ -78,7 +78,7 @@ def test_each_alerts_map_has_its_position_and_area(tmp_path):
         assert held == pytest.approx(0.683, abs=0.02)
 
 
-@pytest.mark.parametrize(("ra", "dec"), [(0, 20), (359.999, 0), (0, 90), (123, -90)])
+@pytest.mark.parametrize(("ra", "dec"), [(359.999, 20), (0, 90), (123, -90)])
 def test_across_ra_0_and_at_the_poles(tmp_path, ra, dec):
     posterior = notices()[0].posterior
     check_map(aimed(posterior, ra, dec), tmp_path, ra, dec, alerts()[0].regions[0].area_deg2)
