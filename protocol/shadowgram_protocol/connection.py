@@ -1,5 +1,6 @@
 """A client's socket to the daemon, with CURVE if it has keys."""
 
+from contextlib import suppress
 from os import PathLike
 
 import zmq
@@ -43,3 +44,10 @@ def connect(
         socket.connect(endpoints.check(endpoint))
     except (ValueError, zmq.ZMQError) as error:
         raise ConnectionError(f"cannot connect to {endpoint}: {error}") from None
+
+
+def reconnect(socket: zmq.Socket[bytes], endpoint: str) -> None:
+    """Connect afresh. By itself, ZeroMQ never tries again once its key has been refused."""
+    with suppress(zmq.ZMQError):
+        socket.disconnect(endpoint)
+    socket.connect(endpoint)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from shadowgram_protocol import endpoints
 from shadowgram_protocol.batch import ALL_CAMERAS, ATTITUDE, MAX_CAMERAS, PADDING, PhotonBatch, Tense
-from shadowgram_protocol.connection import KeyFile, connect
+from shadowgram_protocol.connection import KeyFile, connect, reconnect
 
 _POLL_S = 0.05
 # More than libzmq and a Unix socket hold between them, both of which drop what is unread at a close.
@@ -156,6 +156,8 @@ class Sender:
             if self._connected:
                 deadline = clock.monotonic() + self._timeout_s
             elif clock.monotonic() > deadline:
+                if self._refused:
+                    reconnect(self._socket, self._endpoint)
                 raise ConnectionError(
                     f"{self._endpoint} refused the connection: check the keys and the endpoint"
                     if self._refused

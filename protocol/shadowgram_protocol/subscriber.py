@@ -5,13 +5,14 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Self
 
 import zmq
 from pydantic import ValidationError
 
 from shadowgram_protocol import endpoints
-from shadowgram_protocol.connection import KeyFile, connect
+from shadowgram_protocol.connection import KeyFile, connect, reconnect
 from shadowgram_protocol.messages import Alert, Candidate, Heartbeat
 from shadowgram_protocol.queries import AlertsRequest, Page
 
@@ -61,7 +62,8 @@ class Subscriber:
         self._published = math.inf if since is not None else 0  # the last known to exist
         self._journal_id: str | None = None
         self._ready: deque[Received] = deque()
-        self._created = self._heard = time.monotonic()
+        self._created = time.monotonic()
+        self._give_up_at = self._created + SILENCE_S
         self._asked = -math.inf
         self._unanswered = 0
 
@@ -98,9 +100,8 @@ class Subscriber:
                 self._read_page(self._journal.recv_multipart()[-1])
             if self._live in readable:
                 self._read_live(self._live.recv_multipart())
-            elif not self.silent and time.monotonic() - self._heard > SILENCE_S:
-                self.silent = True
-                self._warn(f"the daemon at {self._publish} is silent: no heartbeat for {SILENCE_S:g} s")
+            elif time.monotonic() > self._give_up_at:
+                self._note_silence()
             if time.monotonic() >= deadline:
                 break
         return self._ready.popleft() if self._ready else None
@@ -115,8 +116,17 @@ class Subscriber:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _note_silence(self) -> None:
+        self._give_up_at = time.monotonic() + SILENCE_S
+        reconnect(self._live, self._publish)
+        if self._query is not None:
+            reconnect(self._journal, self._query)
+        if not self.silent:
+            self.silent = True
+            self._warn(f"the daemon at {self._publish} is silent: no heartbeat for {SILENCE_S:g} s")
+
     def _read_live(self, frames: list[bytes]) -> None:
-        self._heard = time.monotonic()
+        self._give_up_at = time.monotonic() + SILENCE_S
         if self.silent:
             self.silent = False
             self._warn(f"the daemon at {self._publish} is heard again")
@@ -161,7 +171,8 @@ class Subscriber:
             bound = f"{self._publish.rpartition(':')[0]}:{bound.rpartition(':')[2]}"
         if bound != self._query:
             if self._query is not None:
-                self._journal.disconnect(self._query)
+                with suppress(zmq.ZMQError):
+                    self._journal.disconnect(self._query)
             connect(self._journal, bound, *self._keys)
             self._query = bound
 
@@ -174,8 +185,8 @@ class Subscriber:
         self._unanswered += not self.silent
         if self._unanswered == 6 and not self.silent:
             self._warn(f"alerts are held up, because {self._query} does not serve this daemon's journal")
-        if self._journal.poll(0, zmq.POLLOUT):
-            self._journal.send_multipart([b"", AlertsRequest(since=self._accepted).to_json().encode()])
+        with suppress(zmq.Again):
+            self._journal.send_string(AlertsRequest(since=self._accepted).to_json(), zmq.NOBLOCK)
 
     def _read_page(self, reply: bytes) -> None:
         try:

@@ -19,11 +19,11 @@ def send(endpoint, batches):
             sender.send_batch(batch)
 
 
-def histogram(pipe, width, bins):
+def histogram(pipe, batches, width, bins):
     with zmq.Context() as context, context.socket(zmq.PULL) as socket:
         pipe.send(socket.bind_to_random_port("tcp://127.0.0.1"))
         counts = np.zeros(bins, np.int64)
-        for _ in range(BATCHES):
+        for _ in range(batches):
             batch = PhotonBatch.decode(socket.recv())
             counts += np.bincount(batch.y.astype(np.intp) * width + batch.x, minlength=bins)
         pipe.send(counts.sum())
@@ -36,7 +36,7 @@ def bare_rate(instrument, rate_hz):
         width, height = 1, width + height
     processes = multiprocessing.get_context("spawn")
     ours, theirs = processes.Pipe()
-    loop = processes.Process(target=histogram, args=(theirs, width, width * height))
+    loop = processes.Process(target=histogram, args=(theirs, BATCHES, width, width * height))
     loop.start()
     port, batches = ours.recv(), background(instrument, rate_hz, BATCHES)
     began = time.perf_counter()

@@ -3,7 +3,7 @@
 import stat
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 
 import numpy as np
 import pytest
@@ -130,3 +130,34 @@ def test_only_listed_keys_can_send_or_read(serve, launch, tmp_path):
     with pytest.raises(ConnectionError):
         ask(daemon.query, '{"request": "alerts"}', timeout_s=0.2, **keys("sender"))
     assert {entry["not_among"] for entry in daemon.command.logs("key refused")} == {"senders", "subscribers"}
+
+
+def test_refused_peers_get_in_once_their_key_is_listed(serve, launch, tmp_path, monkeypatch):
+    monkeypatch.setattr("shadowgram_protocol.subscriber.SILENCE_S", 1.2)
+    for name in ("daemon", "old", "new"):
+        launch("keygen", tmp_path / name).wait()
+    old, new = (
+        {"key": tmp_path / f"{name}.key_secret", "server_key": tmp_path / "daemon.key"}
+        for name in ("old", "new")
+    )
+    curve = (
+        '[curve]\nsecret_key = "daemon.key_secret"\nsubscribers = ["old.key"{0}]\nsenders = ["old.key"{0}]'
+    )
+    daemon = serve(curve.format(""), old)
+    with (
+        daemon.subscriber(since=0, **new) as subscriber,
+        Sender(daemon.ingest, timeout_s=0.2, **new) as sender,
+    ):
+
+        def is_sent():
+            with suppress(ConnectionError):
+                sender.send(0, 1, [], [])
+                return True
+
+        assert not is_sent()
+        wait_for(lambda: len(daemon.command.logs("key refused")) >= 3)
+        daemon.command.terminate()
+        (tmp_path / "config.toml").write_text(curve.format(', "new.key"'))
+        daemon.start()
+        wait_for(is_sent)
+        wait_for(lambda: subscriber.receive(0.1) and subscriber.heartbeat.counters.get("batches"))

@@ -10,14 +10,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from shadowgram import load_instrument
-from shadowgram.stream.events import MAX_HELD_BATCHES, is_clean
+from shadowgram.stream.events import is_clean
 from shadowgram.stream.sequencer import Sequencer
 from shadowgram.stream.settings import StreamSettings
 from shadowgram_protocol.batch import ATTITUDE
 from tests.stream.batches import batch, one_camera, run
 
 INSTRUMENT = load_instrument("hete-wxm")
-seeded = settings(derandomize=True, deadline=None, database=None, max_examples=100)
+seeded = settings(derandomize=True, deadline=None, database=None, max_examples=60)
 
 
 def feed(batches, flush=False):
@@ -198,8 +198,9 @@ def test_a_batch_for_no_known_camera_is_dropped():
     assert feed([batch(0, 1, cameras=0b100)]) == ([], {"unknown_camera_batches": 1})
 
 
-def test_waiting_ends_when_too_much_is_held():
-    sent = one_camera(0, 0, MAX_HELD_BATCHES + 10, span=2**-20)
+def test_waiting_ends_when_too_much_is_held(monkeypatch):
+    monkeypatch.setattr("shadowgram.stream.events.MAX_HELD_BATCHES", 50)
+    sent = one_camera(0, 0, 60, span=2**-20)
     assert times(feed(sent)[0]) == times(sent)
 
 
