@@ -59,17 +59,18 @@ def cold_demo_s():
         )
 
 
+def report(name, seconds):
+    print(f"{name:<32}{seconds:6.2f} s", flush=True)
+
+
 def main():
-    for name, seconds in {
-        "python -c pass": median_s(lambda: until_exit([sys.executable, "-c", "pass"])),
-        "--help": median_s(lambda: until_exit([*SHADOWGRAM, "--help"])),
-        "subscribe, to its first alert": subscribe_s(),
-        "serve hete-wxm, to ready": median_s(lambda: until_ready("hete-wxm")),
-        "serve ibis-isgri, to ready": median_s(lambda: until_ready("ibis-isgri")),
-        "demo": until_exit([*SHADOWGRAM, "demo"]),
-        "demo, with empty caches": cold_demo_s(),
-    }.items():
-        print(f"{name:<32}{seconds:6.2f} s")
+    report("python -c pass", median_s(lambda: until_exit([sys.executable, "-c", "pass"])))
+    report("--help", median_s(lambda: until_exit([*SHADOWGRAM, "--help"])))
+    report("subscribe, to its first alert", subscribe_s())
+    report("serve hete-wxm, to ready", median_s(lambda: until_ready("hete-wxm")))
+    report("serve ibis-isgri, to ready", median_s(lambda: until_ready("ibis-isgri")))
+    report("demo", until_exit([*SHADOWGRAM, "demo"]))
+    report("demo, with empty caches", cold_demo_s())
 
 
 if __name__ == "__main__":
