@@ -24,3 +24,8 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
 def bare_kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Like `kernel`, for a function that makes no array. It counts no references, which slow inner loops."""
     return cast("Callable[P, R]", numba.njit(cache=True, nogil=True, _nrt=False, **_OPTIONS)(function))
+
+
+def inner_kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """Like `bare_kernel`, for a function that only kernels call. With no entry from Python it compiles sooner."""
+    return cast("Callable[P, R]", numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))

@@ -31,11 +31,12 @@ from shadowgram.trigger.inspector import Inspector, Vetoes
 from shadowgram.trigger.judge import Judge
 from shadowgram.trigger.noisy import NoisyBins
 from shadowgram.trigger.rates import Rates
+from shadowgram.trigger.registry import Registry
 from shadowgram.trigger.rehearsal import rehearsal_batch
 from shadowgram.trigger.reports import State, Status, View
 from shadowgram.trigger.settings import TriggerSettings
 from shadowgram.trigger.snapshot import Snapshot
-from shadowgram.trigger.timeline import SECOND, TICK, Interval
+from shadowgram.trigger.timeline import SECOND, TICK, Interval, next_tick
 from shadowgram.trigger.tracker import Tracker
 from shadowgram_protocol import PhotonBatch
 
@@ -152,8 +153,11 @@ class _Watch:
         self.inspector = Inspector(
             instrument, settings.warm_up_s, self.history, self.rates, self.noisy, self.accumulators, veto
         )
-        self.tracker = Tracker(settings, self.inspector, self.pointing, announcer)
-        self.judge = Judge(settings, self.inspector, self.tracker, RateTrials(start))
+        self.registry = Registry(instrument)
+        self.tracker = Tracker(settings, self.inspector, self.registry, self.pointing, announcer)
+        self.judge = Judge(
+            settings, self.agenda, self.inspector, self.registry, self.tracker, RateTrials(start)
+        )
 
     def take(self, batch: PhotonBatch) -> list[Notice]:
         """Take in a batch, and live through the ticks that it completes."""
@@ -197,9 +201,9 @@ class _Watch:
         half = BLIND_WINDOWS[0] // 2
         moves = self.pointing.moves
         due = [latest, self.agenda.next_time, self.tracker.next_time]
-        due.append((math.floor(moves[0] * SECOND) // TICK + 1) * TICK if moves else None)
+        due.append(next_tick(math.floor(moves[0] * SECOND) + 1) if moves else None)
         due.append(
-            (self.now // half + 1) * half if self.tracker.open or self.rates.is_restless(self.now) else None
+            (self.now // half + 1) * half if self.registry.open or self.rates.is_restless(self.now) else None
         )
         return max(min(time for time in due if time is not None), self.now + TICK)
 
@@ -212,17 +216,18 @@ class _Watch:
         if is_switched_off:
             self.rates.set_aside(second)
         per_second = 1 / live_s if live_s and not is_switched_off else math.nan
-        self.seconds.append((second.start / SECOND, total.counts * per_second, total.expected * per_second))
+        # During a burst the forecast follows the burst, so the last quiet one is shown.
+        in_burst = self.registry.shines_in(second)
+        background_hz = self.seconds[-1][2] if in_burst and self.seconds else total.expected * per_second
+        self.seconds.append((second.start / SECOND, total.counts * per_second, background_hz))
         self._live_s += live_s
 
-        self.accumulators.gather(
-            second.start, is_quiet=not (is_switched_off or self.tracker.shines_in(second))
-        )
+        self.accumulators.gather(second.start, is_quiet=not (is_switched_off or in_burst))
         self.history.forget_old()
         self.rates.begin_second()
         self.inspector.review_bins(self.now, has_new_chunk=self.now % CHUNK == 0)
         if self.now % CHUNK == 0:
-            self.tracker.forget_old(self.now)
+            self.registry.forget_old(self.now)
             self.pointing.forget_before(self.now / SECOND)
 
     def _decide(self, is_last_call: bool = False) -> list[Notice]:
@@ -238,7 +243,7 @@ class _Watch:
             notices += judge.rate_excess(due, now)
         if self._has_mask and not is_last_call:
             for window in windows_ending(now, BLIND_WINDOWS):
-                if self.rates.is_restless(now - 1) or self.tracker.fills(window):
+                if self.rates.is_restless(now - 1) or self.registry.fills(window):
                     notices += judge.blind_window(window, now)
             for window in windows_ending(now, SLOW_WINDOWS):
                 notices += judge.slow_window(window, now)
@@ -252,7 +257,7 @@ class _Watch:
             if moved_at > self._moved_at + self._settings.warm_up_s * SECOND:
                 self._veto("slew", self.now)
             notices += self.tracker.check(self.now, is_last_call=True)[0]
-            self.tracker.bursts.clear()
+            self.registry.bursts.clear()
             self.accumulators.restart(math.ceil(moved_at))
             self._moved_at = moved_at
         return notices

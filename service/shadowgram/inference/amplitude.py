@@ -12,7 +12,7 @@ import numpy as np
 
 from shadowgram.arrays import Float32Array, FloatArray, IntArray
 from shadowgram.inference.terms import approximate_term, exact_term
-from shadowgram.jit import bare_kernel
+from shadowgram.jit import bare_kernel, inner_kernel
 
 MIN_OPEN_AREA = 1e-7  # a direction that lights less of the detector is outside the field
 _MIN_OPEN = 1e-6  # a bin less open than this is dark
@@ -85,7 +85,7 @@ def term_table(kinds: FloatArray, exact: bool, counts: float, excess: float) -> 
     return TermTable(exact, kinds, flux, step, stride, lowest, cubic, values, filled)
 
 
-@bare_kernel
+@inner_kernel
 def _fill(table: TermTable, kind: int, start: int, stop: int) -> None:
     old_start, old_stop = table.filled[kind, 0], table.filled[kind, 1]
     if old_start < old_stop:
@@ -101,7 +101,7 @@ def _fill(table: TermTable, kind: int, start: int, stop: int) -> None:
     table.filled[kind, 0], table.filled[kind, 1] = start, stop
 
 
-@bare_kernel
+@inner_kernel
 def _dimming(
     flux: FloatArray, step: float, c: FloatArray, fraction: np.float32
 ) -> tuple[int, float, float, float, float]:
@@ -117,7 +117,7 @@ def _dimming(
     )
 
 
-@bare_kernel
+@inner_kernel
 def _sum_terms(
     table: TermTable,
     cells: LitCells,
@@ -170,7 +170,7 @@ def _sum_terms(
             )
 
 
-@bare_kernel
+@inner_kernel
 def _gaussian_integral(
     log_integrand: FloatArray, peak: int, spacing: float, coefficients: FloatArray
 ) -> float:
@@ -189,7 +189,7 @@ def _gaussian_integral(
     return float(log_integrand[peak] + value + 0.5 * math.log(-2 * math.pi * spacing**2 / curvature))
 
 
-@bare_kernel
+@inner_kernel
 def _broad_integral(log_integrand: FloatArray, peak: int, lowest_omega: float) -> float:
     """Return the same by the trapezoid rule on nodes and midpoints, and Simpson's rule below the window."""
     top = log_integrand[peak]
@@ -208,7 +208,7 @@ def _broad_integral(log_integrand: FloatArray, peak: int, lowest_omega: float) -
     return float(top + math.log(total * _BROAD_SPACING / 2 + below))
 
 
-@bare_kernel
+@inner_kernel
 def _log_integrand(
     table: TermTable, cells: LitCells, shadows: Shadows, n: int, start: int, stride: int, work: _Work
 ) -> int:

@@ -10,7 +10,7 @@ from shadowgram.inference.likelihood import Observation
 from shadowgram.inference.tiles import Tiles
 from shadowgram.instrument.shadow import area_shares
 from shadowgram.instrument.table import tau_table
-from shadowgram.jit import bare_kernel
+from shadowgram.jit import bare_kernel, inner_kernel
 
 _UNIFORM = 0.15  # scatter of the bins' weights below which the table's own noise map will do
 _MIN_AREA = 1e-5  # below which rounding in the Fourier transforms takes over
@@ -77,7 +77,7 @@ class MatchedFilter:
         return tiles
 
 
-@bare_kernel
+@inner_kernel
 def _log_likelihood(maps: _Maps, row: int, column: int) -> float:
     """Return the integral over omega for a Poisson variable with the filter's mean, variance and skew."""
     area = maps.area[row, column]

@@ -6,7 +6,7 @@ with no source. `source` is omega tau_i, and the bin's background in the burst h
 
 import math
 
-from shadowgram.jit import bare_kernel
+from shadowgram.jit import bare_kernel, inner_kernel
 
 _FEW_COUNTS = 12
 _MANY_COUNTS = 60
@@ -62,13 +62,13 @@ def exact_term(source: float, gross: float, shape: float, scale: float) -> float
     return math.log(total) + (_log_term(float(peak), odds, gross, shape) if peak else 0.0)
 
 
-@bare_kernel
+@inner_kernel
 def _ratio(k: int, odds: float, gross: float, shape: float) -> float:
     """Return term k + 1 of the inner sum over term k."""
     return odds * (gross - k) / ((k + 1) * (shape + gross - k - 1))
 
 
-@bare_kernel
+@inner_kernel
 def _log_term(k: float, odds: float, gross: float, shape: float) -> float:
     choices = math.lgamma(gross + 1) - math.lgamma(k + 1) - math.lgamma(gross - k + 1)
     return k * math.log(odds) + choices + math.lgamma(shape + gross - k) - math.lgamma(shape + gross)

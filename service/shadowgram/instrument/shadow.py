@@ -17,7 +17,7 @@ from shadowgram.arrays import Float32Array, FloatArray, IntArray
 from shadowgram.errors import InputError
 from shadowgram.instrument.frames import tangent_from_vector, vector_from_angles
 from shadowgram.instrument.model import Camera, Instrument
-from shadowgram.jit import kernel
+from shadowgram.jit import bare_kernel, inner_kernel
 
 _SMEAR_REACH = 4.5  # standard deviations
 
@@ -51,6 +51,34 @@ class Axis(NamedTuple):
         return float((self.edges[0] + self.edges[-1]) / 2 - detector) / self.height
 
 
+class _Overlaps(NamedTuple):
+    """Entries first[i] to first[i + 1] are the zones over bin i, and the share of it that each covers."""
+
+    first: IntArray
+    zone: IntArray
+    share: Float32Array
+    landing: FloatArray  # of the zones' limits on the detector
+
+    @classmethod
+    def room_for(cls, axis: Axis) -> "_Overlaps":
+        limits = 2 * len(axis.edges)
+        most = axis.bins + limits * (int(2 * axis.reach / axis.pitch) + 2)
+        return cls(
+            np.zeros(axis.bins + 1, np.int64),
+            np.empty(most, np.int64),
+            np.empty(most, np.float32),
+            np.empty(limits),
+        )
+
+
+class _Canvas(NamedTuple):
+    shadow: Float32Array
+    projected: Float32Array  # each row of zones, projected on the detector's columns
+    projected_for: FloatArray  # the tan_x for which that was last done
+    x: _Overlaps
+    y: _Overlaps
+
+
 @dataclass(frozen=True, eq=False)
 class Optics:
     """One masked camera, ready to cast shadows."""
@@ -72,7 +100,16 @@ class Optics:
 
         Directions in a row with the same `tan_x` share most of their work.
         """
-        return _cast(self.x, self.y, self.zones, tan_x, tan_y, wanted, weight)
+        fractions, totals = np.empty((len(tan_x), len(wanted)), np.float32), np.empty(len(tan_x))
+        canvas = _Canvas(
+            shadow=np.empty(self.y.bins * self.x.bins, np.float32),
+            projected=np.empty((*self.zones.shape[:2], self.x.bins), np.float32),
+            projected_for=np.full(self.zones.shape[:2], np.inf),
+            x=_Overlaps.room_for(self.x),
+            y=_Overlaps.room_for(self.y),
+        )
+        _cast(self.x, self.y, self.zones, tan_x, tan_y, wanted, weight, canvas, fractions, totals)
+        return fractions, totals
 
     def shadows(self, tan_x: ArrayLike, tan_y: ArrayLike) -> Float32Array:
         """Return the open fraction [direction, bin]."""
@@ -164,7 +201,7 @@ def _zone_transmission(is_open: Float32Array, closed_transmission: float) -> Flo
     return zones
 
 
-@kernel
+@inner_kernel
 def _ramp(distance: float, smearing: float) -> float:
     """Return max(distance, 0), averaged over a Gaussian error in the distance."""
     if smearing == 0:
@@ -175,13 +212,11 @@ def _ramp(distance: float, smearing: float) -> float:
     )
 
 
-@kernel
-def _overlaps(axis: Axis, tangent: float) -> tuple[IntArray, IntArray, Float32Array]:
-    """Return (first, zone, overlap): entries first[i] to first[i + 1] are the zones over bin i."""
-    edges, runs = axis.edges, len(axis.edges) - 1
+@inner_kernel
+def _find_overlaps(axis: Axis, tangent: float, out: _Overlaps) -> None:
+    edges, runs, landing = axis.edges, len(axis.edges) - 1, out.landing
     low = axis.first_centre - axis.pitch / 2
     high = low + axis.bins * axis.pitch
-    landing = np.empty(2 * runs + 2)  # of the zones' limits on the detector
     for n in range(runs + 1):
         travel = axis.thickness * abs(tangent)
         below = min(travel, edges[n] - edges[n - 1]) if n > 0 else travel
@@ -191,9 +226,6 @@ def _overlaps(axis: Axis, tangent: float) -> tuple[IntArray, IntArray, Float32Ar
 
     half = axis.active / 2
     reach = half + _SMEAR_REACH * axis.smearing
-    capacity = axis.bins + len(landing) * (int(2 * reach / axis.pitch) + 2)
-    first = np.zeros(axis.bins + 1, np.int64)
-    zone, overlap = np.empty(capacity, np.int64), np.empty(capacity, np.float32)
     count = lowest = 0
     for i in range(axis.bins):
         centre = axis.first_centre + i * axis.pitch
@@ -206,25 +238,28 @@ def _overlaps(axis: Axis, tangent: float) -> tuple[IntArray, IntArray, Float32Ar
             share = _ramp(stop + half, axis.smearing) - _ramp(stop - half, axis.smearing)
             share -= _ramp(start + half, axis.smearing) - _ramp(start - half, axis.smearing)
             if share > 1e-9 * axis.active:
-                zone[count], overlap[count] = z, share / axis.active
+                out.zone[count], out.share[count] = z, share / axis.active
                 count += 1
-        first[i + 1] = count
-    return first, zone, overlap
+        out.first[i + 1] = count
 
 
-@kernel
 def wall_factor(axis: Axis, tangents: FloatArray) -> FloatArray:
     """Return the share of an uncoded axis's one bin that the walls leave lit."""
     lit = np.zeros(len(tangents))
-    for n in range(len(tangents)):
-        first, zone, overlap = _overlaps(axis, tangents[n])
-        for entry in range(first[1]):
-            if zone[entry] == 1:
-                lit[n] = overlap[entry]
+    _find_wall_factors(axis, tangents, _Overlaps.room_for(axis), lit)
     return lit
 
 
-@kernel
+@bare_kernel
+def _find_wall_factors(axis: Axis, tangents: FloatArray, overlaps: _Overlaps, lit: FloatArray) -> None:
+    for n in range(len(tangents)):
+        _find_overlaps(axis, tangents[n], overlaps)
+        for entry in range(overlaps.first[1]):
+            if overlaps.zone[entry] == 1:
+                lit[n] = overlaps.share[entry]
+
+
+@bare_kernel
 def _cast(
     x: Axis,
     y: Axis,
@@ -233,33 +268,33 @@ def _cast(
     tan_y: FloatArray,
     wanted: IntArray,
     weight: Float32Array,
-) -> tuple[Float32Array, FloatArray]:
-    fractions, totals = np.empty((len(tan_x), len(wanted)), np.float32), np.zeros(len(tan_x))
-    shadow = np.empty(y.bins * x.bins, np.float32)
-    # Each row of zones, projected on the detector's columns; and the direction it was last made for.
-    projected = np.empty((2, zones.shape[1], x.bins), np.float32)
-    projected_for = np.empty((2, zones.shape[1]))
-    projected_for.fill(np.inf)
-    x_first, x_zone, x_overlap = _overlaps(x, 0.0)
+    canvas: _Canvas,
+    fractions: Float32Array,
+    totals: FloatArray,
+) -> None:
+    shadow, across, up = canvas.shadow, canvas.x, canvas.y
     for n in range(len(tan_x)):
         if n == 0 or tan_x[n] != tan_x[n - 1]:
-            x_first, x_zone, x_overlap = _overlaps(x, tan_x[n])
-        y_first, y_zone, y_overlap = _overlaps(y, tan_y[n])
+            _find_overlaps(x, tan_x[n], across)
+        _find_overlaps(y, tan_y[n], up)
         slant = 1 if tan_x[n] * tan_y[n] < 0 else 0
-        shadow.fill(0)
+        for i in range(len(shadow)):
+            shadow[i] = 0
         for row in range(y.bins):
             line = shadow[row * x.bins : (row + 1) * x.bins]
-            for entry in range(y_first[row], y_first[row + 1]):
-                z, share = y_zone[entry], y_overlap[entry]
-                source = projected[slant, z]
-                if projected_for[slant, z] != tan_x[n]:
-                    projected_for[slant, z] = tan_x[n]
-                    for column in range(x.bins):
-                        passed = np.float32(0)
-                        for k in range(x_first[column], x_first[column + 1]):
-                            passed += x_overlap[k] * zones[slant, z, x_zone[k]]
+            for entry in range(up.first[row], up.first[row + 1]):
+                z, share = up.zone[entry], up.share[entry]
+                source, passing = canvas.projected[slant, z], zones[slant, z]
+                if canvas.projected_for[slant, z] != tan_x[n]:
+                    canvas.projected_for[slant, z] = tan_x[n]
+                    k = np.uint64(0)
+                    for column in range(len(source)):
+                        passed, stop = np.float32(0), np.uint64(across.first[column + 1])
+                        while k < stop:
+                            passed += across.share[k] * passing[np.uint64(across.zone[k])]
+                            k += np.uint64(1)
                         source[column] = passed
-                for column in range(x.bins):
+                for column in range(len(line)):
                     line[column] += share * source[column]
         total = 0.0
         for i in range(len(shadow)):
@@ -267,4 +302,3 @@ def _cast(
         totals[n] = total
         for i in range(len(wanted)):
             fractions[n, i] = shadow[np.uint64(wanted[i])]
-    return fractions, totals

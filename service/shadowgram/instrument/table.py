@@ -23,7 +23,7 @@ from shadowgram.instrument.shadow import Axis, Optics, area_shares, optics_of, w
 
 _TABLE_VERSION = 1
 _STEPS_PER_FEATURE = 3
-_MAX_NODES_PER_AXIS = 4001
+_MAX_NODES_PER_AXIS = 6001
 _UNCODED_STEPS = 32
 _SEEN_AT_A_GLANCE = 0.75  # of a peak's height, at the nearest whole-bin step
 # Nearer the edge of the field than this share of the best open area, too little of the mask is seen to search.

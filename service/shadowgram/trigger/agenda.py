@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from shadowgram.trigger.accumulators import CHUNK
 from shadowgram.trigger.rates import Excess
-from shadowgram.trigger.timeline import SECOND, TICK, Interval
+from shadowgram.trigger.timeline import SECOND, TICK, Interval, next_tick
 from shadowgram.trigger.windows import LONGEST
 
 # Windows that are imaged at every half of their length: the slow ones always, and the blind ones
@@ -13,6 +13,7 @@ from shadowgram.trigger.windows import LONGEST
 SLOW_WINDOWS = tuple(CHUNK * 2**power for power in range(1, 8))
 BLIND_WINDOWS = (SECOND // 2, 2 * SECOND, 8 * SECOND)
 
+_PATIENCE = SECOND // 2  # for more photons, when those so far leave the position in doubt
 _URGENT_SIGMA = 7.0  # an excess this strong is imaged while it still grows
 _GROWTH = 1.3  # and again each time it has grown by this much
 _NESTED = 4  # an excess this many times shorter than another may be another burst
@@ -34,6 +35,7 @@ class Due(NamedTuple):
     excess: Excess
     is_over: bool
     is_outgrown: bool  # it is part of a stronger one that is not over
+    may_resume: bool  # it ended so lately that more of it may yet come
 
 
 @dataclass
@@ -41,12 +43,14 @@ class _Entry:
     excess: Excess
     imaged_sigma: float = 0.0
     is_done: bool = False
+    is_postponed: bool = False
 
     @property
     def passes_at(self) -> int:
         """The time by which an excess that has not grown is taken to be over."""
         interval = self.excess.interval
-        return -(-(interval.stop + max(TICK, interval.slots // 4)) // TICK) * TICK
+        wait = max(_PATIENCE if self.is_postponed else TICK, interval.slots // 4)
+        return next_tick(interval.stop + wait)
 
     def is_outgrown_by(self, other: "_Entry") -> bool:
         """Return whether this is part of a stronger excess that is not over."""
@@ -87,11 +91,17 @@ class Agenda:
             is_over, sigma = is_last_call or now >= entry.passes_at, entry.excess.sigma
             if not entry.is_done and (is_over or sigma >= max(_URGENT_SIGMA, _GROWTH * entry.imaged_sigma)):
                 entry.imaged_sigma, entry.is_done = sigma, is_over
-                due.append(
-                    Due(entry.excess, is_over, any(entry.is_outgrown_by(other) for other in self._entries))
-                )
+                is_outgrown = any(entry.is_outgrown_by(other) for other in self._entries)
+                may_resume = not is_last_call and now < entry.excess.interval.stop + _PATIENCE
+                due.append(Due(entry.excess, is_over, is_outgrown, may_resume or not is_over))
         self._entries = [entry for entry in self._entries if entry.excess.interval.stop > now - LONGEST]
         return due
+
+    def postpone(self, excess: Excess) -> None:
+        """Have an excess imaged once more, when it has had time to resume."""
+        for entry in self._entries:
+            if entry.excess is excess:
+                entry.is_done, entry.is_postponed = False, True
 
     def reconsider(self, since: int) -> None:
         """Forget the excesses that end after `since`. What is left of them in the rates will be found again."""

@@ -8,7 +8,7 @@ import numpy as np
 from shadowgram.arrays import FloatArray
 from shadowgram.trigger.imaging import Direction
 from shadowgram.trigger.rates import Excess
-from shadowgram.trigger.timeline import SECOND, TICK, Interval
+from shadowgram.trigger.timeline import SECOND, Interval, next_tick
 
 _STILL_ON_SIGMA = 3.3
 _NOTICEABLE_SIGMA = 5.0
@@ -23,13 +23,14 @@ class Burst:
     trigger: Interval
     excess: Excess | None  # None if the image alone found it
     far_hz: float
+    trials_hz: float  # of the search that found it
     direction: Direction
     spectrum: FloatArray
     best: Interval  # the interval that gives the best position
     extent: Interval  # all the time in which it was seen
-    sigma: float  # of the mask-weighted light curve over `best`
     earliest: int  # before which its photons would be an earlier burst's
-    state: Literal["open", "closed", "slow"] = "open"
+    state: Literal["open", "closed", "slow"]
+    sigma: float = 0.0  # of the mask-weighted light curve over `best`
     rate_hz: float = 0.0
     published: Interval | None = None
     published_sigma: float = 0.0
@@ -44,13 +45,18 @@ class Burst:
         )
         return round(max(gap_s * SECOND, share))
 
+    def is_continued_by(self, later: Interval, gap_s: float) -> bool:
+        """Return whether more emission from this direction follows too closely to be another burst."""
+        return later.start <= self.extent.stop + max(self.quiet_slots(gap_s), later.slots // 4)
+
+    def reopen(self, until: int) -> None:
+        """Follow the burst again, as it has been seen up to the slot `until`."""
+        self.state, self.extent = "open", Interval(self.extent.start, max(self.extent.stop, until))
+
     def next_check(self, gap_s: float) -> int:
         """Return when to look at the light curve again."""
         later = self.checked_at + max(_SHORTEST_WAIT, (self.checked_at - self.extent.start) // 2)
-        return (
-            -(-max(min(later, self.extent.stop + self.quiet_slots(gap_s)), self.checked_at + 1) // TICK)
-            * TICK
-        )
+        return next_tick(max(min(later, self.extent.stop + self.quiet_slots(gap_s)), self.checked_at + 1))
 
 
 class LightCurve:

@@ -16,10 +16,11 @@ import numpy as np
 from shadowgram.arrays import BoolArray, Float32Array, FloatArray, IntArray
 from shadowgram.instrument.model import Instrument
 from shadowgram.instrument.shadow import area_shares
-from shadowgram.jit import bare_kernel
+from shadowgram.jit import bare_kernel, inner_kernel
 from shadowgram.trigger.steady import rebalanced
 
 _LEVELS = 16  # of open fraction
+_MISPLACED = 0.05  # of a fitted source's counts, which may fall where its shadow is dark
 
 
 class SourceFit(NamedTuple):
@@ -156,7 +157,11 @@ class Contrast:
         """Return the contrast in which the counts `source` are no surprise."""
         gross, background = self.totals
         # What is left must not be taken for less than the errors of `source` allow, or any photon would surprise.
-        least = np.minimum(background * self.time_ratio, 3 * np.sqrt(gross) + 1) + 0.02 * gross + 0.1
+        least = (
+            np.minimum(background * self.time_ratio, 3 * np.sqrt(gross) + 1)
+            + _MISPLACED * self.by_camera(source)
+            + 0.1
+        )
         rest = np.maximum(gross - self.by_camera(source), least)
         return replace(self, background=self.pattern_for(rest) + source * self.spread(background / rest))
 
@@ -199,7 +204,7 @@ def _sum_by_level(
                 levels[band, camera, level, 1] += background[band, number]
 
 
-@bare_kernel
+@inner_kernel
 def _profile(levels: FloatArray, weight: FloatArray, flux: float) -> float:
     """Return the log likelihood when open bins gain `flux` * `weight`, at each group's best split."""
     total = 0.0

@@ -15,12 +15,10 @@ _MEMORY = 3600 * SECOND
 _HEAD_START = 600 * SECOND  # a stream is taken to have been quiet this long before it began
 _MAX_REMEMBERED = 4096
 _WINDOWS_PER_CHANNEL_HZ = 900.0  # independent ones, measured with `shadowgram study far`
-_REFITTED_TRIALS = (
-    30.0  # intervals, in effect, that a blind window can choose from when it is fitted to a peak
-)
+REFITTED_TRIALS = 30.0  # intervals, in effect, to choose from when one is fitted to a peak
 
 SLOW_TRIALS_HZ = images_hz(SLOW_WINDOWS) / _SLOW_SHARE
-BLIND_TRIALS_HZ = _REFITTED_TRIALS * images_hz(BLIND_WINDOWS) / _BLIND_SHARE
+BLIND_TRIALS_HZ = REFITTED_TRIALS * images_hz(BLIND_WINDOWS) / _BLIND_SHARE
 
 
 class RateTrials:

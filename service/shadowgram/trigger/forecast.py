@@ -7,7 +7,7 @@ with all the shorter ones is used, so a steady background is known precisely and
 import math
 
 from shadowgram.arrays import FloatArray, IntArray
-from shadowgram.jit import bare_kernel
+from shadowgram.jit import bare_kernel, inner_kernel
 from shadowgram.trigger.timeline import KEPT_SECONDS, RING, SECOND
 
 # Columns of a forecast. Rates are per second, and times are from the start of the second it is for.
@@ -58,7 +58,7 @@ def update_forecast(
             row[COVARIANCE], row[SLOPE_VARIANCE] = -slope_variance * centre, slope_variance
 
 
-@bare_kernel
+@inner_kernel
 def _clip_spikes(seen: FloatArray, live: FloatArray) -> None:
     """Bring a second that stands far above both its neighbours down to the higher of them."""
     for age in range(len(seen)):
@@ -71,7 +71,7 @@ def _clip_spikes(seen: FloatArray, live: FloatArray) -> None:
             seen[age] = expected
 
 
-@bare_kernel
+@inner_kernel
 def _fit_line(seen: FloatArray, live: FloatArray) -> tuple[float, float, float, float, float]:
     """Return the live time, mean rate, mean time, second moment of time, and the rate's slope."""
     total = events = first_moment = second_moment = product = 0.0
@@ -85,7 +85,7 @@ def _fit_line(seen: FloatArray, live: FloatArray) -> tuple[float, float, float, 
     return total, (events + 0.5) / total, centre, leverage, (product - events * centre) / leverage
 
 
-@bare_kernel
+@inner_kernel
 def _scatter(seen: FloatArray, live: FloatArray) -> tuple[float, float]:
     """Return the rate's relative scatter about a line beyond Poisson's, and the variance over Poisson's."""
     _, rate, centre, _, slope = _fit_line(seen, live)

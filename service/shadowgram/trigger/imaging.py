@@ -110,3 +110,8 @@ class SkyImage:
 def sigma_for_chance(instrument: Instrument, chance: float) -> float:
     """Return about how high a peak must be to have this chance."""
     return -float(ndtri(min(chance * _LARGEST_CLUMP / tau_table(instrument).searched_nodes, 0.5)))
+
+
+def chance_of_sigma(instrument: Instrument, sigma: float) -> float:
+    """Return the most that the chance of a peak so high can be."""
+    return tau_table(instrument).searched_nodes * 0.5 * math.erfc(sigma / math.sqrt(2))

@@ -3,19 +3,20 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from shadowgram.trigger.agenda import Due
+from shadowgram.trigger.agenda import Agenda, Due
 from shadowgram.trigger.announcer import Notice
 from shadowgram.trigger.contrast import Contrast
 from shadowgram.trigger.false_alarms import BLIND_TRIALS_HZ, SLOW_TRIALS_HZ, RateTrials, excess_far_hz
 from shadowgram.trigger.imaging import Peak, sigma_for_chance
 from shadowgram.trigger.inspector import Inspector
 from shadowgram.trigger.rates import Excess
+from shadowgram.trigger.registry import Registry
 from shadowgram.trigger.settings import TriggerSettings
 from shadowgram.trigger.timeline import SECOND, Interval
 from shadowgram.trigger.tracker import Sighting, Tracker
 
 _FEW_COUNTS_MARGIN = 0.8  # a Gaussian image can understate a handful of well-placed photons by this much
-_WORTH_REFITTING = 0.1  # chance of a blind image below which its interval is fitted to the peak
+_WORTH_REFITTING = 3e-4  # chance of a blind image below which its interval is fitted to the peak
 _SURELY_UNCODED_SIGMA = 20.0  # an excess this strong would have shown its source by now
 _STRONGER_CANDIDATE = 2.0
 
@@ -32,14 +33,16 @@ class Judge:
     """Sets each interval's evidence against the allowed rate of false alarms."""
 
     settings: TriggerSettings
+    agenda: Agenda
     inspector: Inspector
+    registry: Registry
     tracker: Tracker
     trials: RateTrials
     _last_candidate: Excess | None = None
 
     def rate_excess(self, due: Due, now: int) -> list[Notice]:
         """Ask the mask about an excess in rate. What it cannot place may become a candidate."""
-        excess, is_over, is_outgrown = due
+        excess, is_over, is_outgrown, may_resume = due
         inspector, interval = self.inspector, excess.interval
         interval = Interval(max(interval.start, inspector.history.oldest), interval.stop)
         contrast = (
@@ -52,13 +55,15 @@ class Judge:
         trials_hz = self.trials.trials_hz(now, excess.sigma)
         least = _FEW_COUNTS_MARGIN * self._sigma_needed(trials_hz)
         notices, contrast, peak, is_explained = self._look(contrast, interval, excess, least, now)
-        if peak and (far_hz := peak.chance * trials_hz) <= self.settings.far_hz:
+        if peak and peak.chance * trials_hz <= self.settings.far_hz:
             alerts = self.tracker.confirm(
-                Sighting(interval, contrast, peak, excess, far_hz, not is_over), now
+                Sighting(interval, contrast, peak, excess, trials_hz, may_resume), now
             )
-            if alerts is not None:
-                return notices + alerts
-        if is_explained or self.tracker.shines_in(interval):
+            if alerts is None and may_resume and is_over:
+                self.agenda.postpone(excess)
+            if alerts is not None or may_resume:
+                return notices + (alerts or [])
+        if is_explained or self.registry.shines_in(interval):
             return notices
         if is_over:
             self.trials.record(now, excess.sigma)
@@ -72,7 +77,7 @@ class Judge:
             return []
         least = sigma_for_chance(contrast.instrument, _WORTH_REFITTING)
         notices, contrast, peak, _ = self._look(contrast, window, None, least, now)
-        if peak is None or peak.chance > _WORTH_REFITTING:
+        if peak is None:
             return notices
         span = Interval(max(window.start - window.slots, self.inspector.history.oldest), now)
         interval = self.tracker.light_curve(contrast, peak.direction, span).best_interval(window)
@@ -81,8 +86,9 @@ class Judge:
             window = interval
         if peak is None:
             return notices
-        far_hz = peak.chance * BLIND_TRIALS_HZ
-        return notices + self._confirm(Sighting(window, contrast, peak, None, far_hz), now)
+        return notices + (
+            self.tracker.confirm(Sighting(window, contrast, peak, None, BLIND_TRIALS_HZ), now) or []
+        )
 
     def slow_window(self, window: Interval, now: int) -> list[Notice]:
         """Look for a transient too slow for the rates."""
@@ -93,17 +99,17 @@ class Judge:
         notices, contrast, peak, _ = self._look(contrast, window, None, least, now)
         if peak is None:
             return notices
-        far_hz = peak.chance * SLOW_TRIALS_HZ
-        return notices + self._confirm(Sighting(window, contrast, peak, None, far_hz, is_slow=True), now)
+        sighting = Sighting(window, contrast, peak, None, SLOW_TRIALS_HZ, is_slow=True)
+        return notices + (self.tracker.confirm(sighting, now) or [])
 
     def _look(
         self, contrast: Contrast, interval: Interval, excess: Excess | None, least_sigma: float, now: int
     ) -> _Look:
-        known = self.tracker.known_in(contrast, interval)
+        known = self.registry.known_in(contrast, interval)
         zone = self.inspector.rates.channels.zone(excess.channel) if excess else None
 
         def remainder(whole: Contrast) -> tuple[Contrast, float]:
-            rest = whole if known.counts is None else whole.expecting(known.counts * whole.usable)
+            rest = known.removed_from(whole)
             # What drew attention to a zone must not count a second time, as the shadow of a wall.
             rest = rest if zone is None else rest.evened(zone)
             return rest, known.residue_sigma(rest)
@@ -112,9 +118,7 @@ class Judge:
         peak, contrast = self.inspector.find_source(
             contrast, remainder, interval, excess is None, least_sigma
         )
-        if peak and any(
-            peak.direction.is_near(burst.direction, contrast.instrument) for burst in known.bursts
-        ):
+        if peak and known.explains(peak, contrast):
             peak = None
         updates = self.tracker.update_slow(known, contrast, interval, now)
         return _Look(
@@ -124,12 +128,9 @@ class Judge:
     def _sigma_needed(self, trials_hz: float) -> float:
         return sigma_for_chance(self.inspector.instrument, self.settings.far_hz / trials_hz)
 
-    def _confirm(self, sighting: Sighting, now: int) -> list[Notice]:
-        return (self.tracker.confirm(sighting, now) or []) if sighting.far_hz <= self.settings.far_hz else []
-
     def _candidate(self, excess: Excess, now: int) -> list[Notice]:
         far_hz = excess_far_hz(excess.sigma, len(self.inspector.rates.channels.bands))
-        if far_hz > self.settings.far_hz or self.tracker.shines_in(excess.interval):
+        if far_hz > self.settings.far_hz or self.registry.shines_in(excess.interval):
             return []
         if last := self._last_candidate:
             is_same = (

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from shadowgram.arrays import FloatArray
 from shadowgram.inference.background import pooled_background
 from shadowgram.inference.likelihood import Observation
 from shadowgram.inference.posterior import Posterior
@@ -11,20 +10,21 @@ from shadowgram.instrument.model import Instrument
 from shadowgram.instrument.table import tau_table
 from shadowgram.trigger.contrast import Contrast
 from shadowgram.trigger.imaging import PEAK_WIDTHS, Direction
+from shadowgram.trigger.registry import Known
 
 _CHANGED_SIGMA = 2.5
 _USEFUL_BAND = 0.01  # of the squared signal-to-noise ratio
 
 
-def observation_of(contrast: Contrast, direction: Direction, others: FloatArray | None) -> Observation:
-    """Return the counts and background of a source near `direction`. `others` are other bursts' counts.
+def observation_of(contrast: Contrast, direction: Direction, others: Known) -> Observation:
+    """Return the counts and background of a source near `direction`. Other bursts are background.
 
     Each energy band is a detector of its own that receives its measured share of omega. Bands in which the source
     stands out from the background thereby weigh the most.
     """
-    fit = (contrast if others is None else contrast.expecting(others)).fit(direction.shadow)
+    fit = others.removed_from(contrast).fit(direction.shadow)
     gross, background = contrast.totals
-    own = gross.sum(axis=1) - (0 if others is None else others.sum(axis=1))
+    own = gross.sum(axis=1) - (0 if others.counts is None else others.counts.sum(axis=1))
 
     # The mask measures the uncoded level, which takes over where an orbit has left the long average behind.
     time_ratio = contrast.time_ratio
@@ -45,7 +45,7 @@ def observation_of(contrast: Contrast, direction: Direction, others: FloatArray 
     return Observation(
         contrast.instrument,
         contrast.gross[bands],
-        known if others is None else known.plus(others[bands]),
+        known if others.counts is None else known.plus(others.counts[bands]),
         share,
     )
 

@@ -3,7 +3,7 @@
 import math
 
 from shadowgram.arrays import FloatArray, Int32Array
-from shadowgram.jit import bare_kernel
+from shadowgram.jit import bare_kernel, inner_kernel
 from shadowgram.trigger.timeline import SECOND, TICK
 
 _SHOWER_S = 1.1e-4
@@ -38,7 +38,7 @@ def remove_showers(time: FloatArray, cell: Int32Array, clock_s: float) -> tuple[
     return showers, clock_s
 
 
-@bare_kernel
+@inner_kernel
 def _remove_from_tick(time: FloatArray, cell: Int32Array, window: float) -> int:
     usual = len(time) * window / _TICK_S
     crowd = max(_FEWEST, int(usual + 6 * math.sqrt(usual) + 4))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from shadowgram.arrays import FloatArray, IntArray
-from shadowgram.jit import bare_kernel
+from shadowgram.jit import bare_kernel, inner_kernel
 from shadowgram.trigger.contrast import Contrast
 
 _ODDS = 1e5  # against a spot by chance, per bin
@@ -61,7 +61,7 @@ def brightest_spot(contrast: Contrast) -> Spot | None:
     return Spot(bins, max(contrast.log_likelihood_ratio(lit), threshold), ratio, is_small)
 
 
-@bare_kernel
+@inner_kernel
 def _entropy(gross: float, background: float) -> float:
     both = gross + background
     return (gross * math.log(gross / both) if gross > 1e-9 else 0.0) + (
@@ -69,7 +69,7 @@ def _entropy(gross: float, background: float) -> float:
     )
 
 
-@bare_kernel
+@inner_kernel
 def _evidence(
     sums: FloatArray, bottom: int, top: int, left: int, right: int, least: float
 ) -> tuple[float, float]:

@@ -9,6 +9,11 @@ RING = KEPT_SECONDS * SECOND
 LIVE_UNITS = 2**12  # of a slot, for live time
 
 
+def next_tick(slot: float) -> int:
+    """Return the first tick at or after `slot`."""
+    return int(-(-slot // TICK)) * TICK
+
+
 class Interval(NamedTuple):
     """The slots from `start` up to `stop`."""
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shadowgram.arrays import FloatArray, IntArray
-from shadowgram.jit import bare_kernel
+from shadowgram.jit import bare_kernel, inner_kernel
 from shadowgram.trigger.forecast import (
     COVARIANCE,
     EXPOSURE_UNITS,
@@ -56,7 +56,7 @@ def on_off_sigma(counts: float, expected: float, relative_variance: float) -> fl
     return math.sqrt(2 * max(log_ratio, 0.0))
 
 
-@bare_kernel
+@inner_kernel
 def _between(curves: Curves, start: int, stop: int, channel: int) -> tuple[float, float]:
     """Return the counts and the live seconds."""
     first, last = start & (RING - 1), stop & (RING - 1)
@@ -134,7 +134,7 @@ def scan(curves: Curves, oldest: int, now: int, until: int, threshold: float, fo
     return now
 
 
-@bare_kernel
+@inner_kernel
 def _fit_ends(curves: Curves, oldest: int, now: int, window: FloatArray) -> None:
     """Move each end of `window` in turn to where it is most significant; the shortest window wins a tie."""
     start, stop, channel = int(window[START]), int(window[STOP]), int(window[CHANNEL])

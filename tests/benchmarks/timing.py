@@ -1,0 +1,18 @@
+"""Timing two things side by side."""
+
+import time
+
+import numpy as np
+
+
+def median_seconds(functions, cases):
+    """Run every function on every case, in turn so that all meet the same machine, after one run to warm up."""
+    seconds = np.empty((len(cases), len(functions)))
+    for function in functions:
+        function(cases[0])
+    for row, case in enumerate(cases):
+        for column, function in enumerate(functions):
+            began = time.perf_counter()
+            function(case)
+            seconds[row, column] = time.perf_counter() - began
+    return np.median(seconds, axis=0)
