@@ -68,6 +68,20 @@ def test_a_second_source_during_a_burst_gets_its_own_alert(request, name):
     ).assert_each_burst_has_its_own_alert_and_no_other()
 
 
+def test_a_camera_with_no_mask_beside_one_with_a_mask(tmp_path, plane):
+    camera = instruments.camera_toml(
+        tmp_path,
+        "a",
+        plane.cameras[0].mask.pattern,
+        196.0,
+        {"element_mm": [4, 4]},
+        {"bins": [64, 56], "pitch_mm": [2, 2]},
+    )
+    counter = '[[cameras]]\nname = "bare"\n[cameras.detector]\nbins = [1, 1]\npitch_mm = [50, 50]\n'
+    mixed = instruments.load(tmp_path, "mixed", counter, camera, counter)
+    Run(mixed, duration_s=45, bursts=[burst(20, snr=25)]).assert_each_burst_has_its_own_alert_and_no_other()
+
+
 def test_a_million_counts_give_one_alert(crossed):
     run = Run(crossed, duration_s=45, efficiency_scatter=0.3, bursts=[burst(20, 0.3, 1000)])
     run.assert_each_burst_has_its_own_alert_and_no_other()
