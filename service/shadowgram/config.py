@@ -1,6 +1,7 @@
 """The configuration: a TOML file, overridden by SHADOWGRAM_* variables, overridden by flags."""
 
 import os
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -100,11 +101,17 @@ def load_config(path: Path | None, **flags: object) -> Config:
     if path is not None:
         settings = _validate(read_toml(path), path, path.parent).model_dump(exclude_unset=True)
     names = sorted(name for name in os.environ if name.startswith(_PREFIX))
-    names = [name for name in names if name.removeprefix(_PREFIX) not in _NOT_SETTINGS]
+    names = [name for name in names if _is_meant_as_setting(name.removeprefix(_PREFIX))]
     for name in names:
         _override(settings, name)
     _validate(settings, f"environment ({', '.join(names)})")
     return _validate(settings | {key: flag for key, flag in flags.items() if flag is not None}, "options")
+
+
+def _is_meant_as_setting(name: str) -> bool:
+    """Return whether a variable is a setting or a misspelt one. Kubernetes, for one, sets others with our prefix."""
+    is_like_one = "__" in name or get_close_matches(name.lower(), Config.model_fields, cutoff=0.75)
+    return name not in _NOT_SETTINGS and bool(is_like_one)
 
 
 def _validate(settings: dict[str, Any], place: object, folder: Path | None = None) -> Config:

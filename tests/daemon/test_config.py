@@ -50,3 +50,8 @@ def test_an_unknown_variable_is_an_error(monkeypatch):
     monkeypatch.setenv("SHADOWGRAM_INGETS", "1")
     with pytest.raises(InputError, match=r"SHADOWGRAM_INGETS.*unknown key"):
         load_config(None)
+
+
+def test_a_variable_that_is_like_no_setting_is_left_alone(monkeypatch):
+    monkeypatch.setenv("SHADOWGRAM_SERVICE_HOST", "set by Kubernetes")
+    assert load_config(None).instrument is None

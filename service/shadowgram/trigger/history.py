@@ -16,7 +16,7 @@ from shadowgram.trigger.timeline import LIVE_UNITS, RING, SECOND, Interval
 from shadowgram_protocol import PhotonBatch
 
 _KEPT = 160 * SECOND
-_MAX_KEPT_EVENTS = 6_000_000  # at high rates the history is shorter
+_MAX_KEPT_EVENTS = 3_500_000  # at high rates the history is shorter
 _MAX_WAITING_EVENTS = 4_000_000  # in one tick
 
 

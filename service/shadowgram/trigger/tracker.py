@@ -27,6 +27,7 @@ _MISPLACED_SIGMA = 5.0  # that a position must keep beside a newer one, to be an
 _UPDATE_GAIN, _FINAL_GAIN = 1.3, 1.01  # in significance, that make a new record worth sending
 # The probability of the main peak that a position needs while its excess grows, and once it is over.
 _TRUSTED_EARLY, _TRUSTED_LATE = 0.995, 0.6
+_LIKELY_NOISE = 0.05  # chance of a peak
 _CERTAIN = 1e-3  # of the allowed false-alarm rate: so sure a burst is sent whatever its regions look like
 
 
@@ -97,8 +98,7 @@ class Tracker:
                 return self._update(misplaced, contrast, now)
 
         posterior, rest, probability = self._locate(burst, contrast, interval)
-        is_certain = sighting.far_hz < _CERTAIN * self.settings.far_hz and not sighting.may_grow
-        if probability < (_TRUSTED_EARLY if sighting.may_grow else _TRUSTED_LATE) and not is_certain:
+        if probability < self._trust_needed(sighting):
             return None
         self.registry.bursts.append(burst)
         return [self._publish(burst, rest, interval, posterior, now)]
@@ -152,6 +152,15 @@ class Tracker:
         """Return the light curve of one direction."""
         weight = contrast.centred(direction.shadow) * contrast.spread(contrast.weight)
         return LightCurve(span, self.inspector.history.weighted_sums(span, weight))
+
+    def _trust_needed(self, sighting: Sighting) -> float:
+        """Return the probability that the main peak must hold for a first alert."""
+        if sighting.may_grow:
+            return _TRUSTED_EARLY
+        if sighting.far_hz < _CERTAIN * self.settings.far_hz:
+            return 0.0
+        # A threshold lax enough to let likely noise through must not be undone here, or `far` would be untrue.
+        return _TRUSTED_LATE * max(1 - sighting.peak.chance / _LIKELY_NOISE, 0.0)
 
     def _as_published(self, burst: Burst) -> Contrast | None:
         return self.inspector.contrast(burst.published or burst.best, burst.spectrum)
