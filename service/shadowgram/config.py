@@ -109,7 +109,7 @@ def load_config(path: Path | None, **flags: object) -> Config:
 
 
 def _is_meant_as_setting(name: str) -> bool:
-    """Return whether a variable is a setting or a misspelt one. Kubernetes, for one, sets others with our prefix."""
+    """Return whether a variable is a setting or a misspelt one. Kubernetes, for one, sets others."""
     is_like_one = "__" in name or get_close_matches(name.lower(), Config.model_fields, cutoff=0.75)
     return name not in _NOT_SETTINGS and bool(is_like_one)
 

@@ -27,5 +27,5 @@ def bare_kernel(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def inner_kernel(function: Callable[P, R]) -> Callable[P, R]:
-    """Like `bare_kernel`, for a function that only kernels call. With no entry from Python it compiles sooner."""
+    """Like `bare_kernel`, for a function that only kernels call. It compiles sooner."""
     return cast("Callable[P, R]", numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))

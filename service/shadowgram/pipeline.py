@@ -2,10 +2,11 @@
 
 A photon is put in order by the sequencer and kept in the history. It adds to the rates, in which an excess is
 searched for, and a second later to the background accumulators. The agenda says when an interval is worth an
-image, the judge says whether the mask confirms a source, and the tracker follows the burst and has it announced.
+image, the judge says whether the mask confirms a source, and the tracker follows the burst and has it
+announced.
 
-Every decision falls on a tick of stream time and uses only the photons before that tick, so the messages do not
-depend on how the stream was cut into batches or on how fast it came.
+Every decision falls on a tick of stream time and uses only the photons before that tick, so the messages do
+not depend on how the stream was cut into batches or on how fast it came.
 """
 
 import math
@@ -123,7 +124,7 @@ class Pipeline:
         return snapshot.to_arrays(self._instrument) if snapshot else {}
 
     def restore(self, arrays: Mapping[str, NDArray[Any]]) -> None:
-        """Start the next stream with this background, if it follows on. Raises ValueError if it is damaged."""
+        """Start the next stream with this background, if it follows on. Raises ValueError if damaged."""
         self._restored = Snapshot.from_arrays(arrays, self._instrument) if arrays else None
 
 

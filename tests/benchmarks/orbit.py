@@ -1,4 +1,4 @@
-"""Sixteen hours of Swift/BAT rates as uncoded background: false alerts, and injected bursts that are placed."""
+"""Sixteen hours of Swift/BAT rates as uncoded background, with and without injected bursts."""
 
 import tempfile
 from functools import partial
@@ -53,9 +53,8 @@ def main():
             results = list(workers.map(partial(search_file, instrument), [(path, inject) for path in paths]))
             for path, (*_, candidates) in zip(paths, results, strict=True):
                 if not inject and (real := REAL_BURSTS.get(path.name[:13])):
-                    print(
-                        f"{path.name}: a candidate {min(np.array(candidates) - real, key=abs):+.2f} s from its burst"
-                    )
+                    lag = min(np.array(candidates) - real, key=abs)
+                    print(f"{path.name}: a candidate {lag:+.2f} s from its burst")
             hours, *lists = zip(*results, strict=True)
             levels, missed, others, candidates = (
                 [item for part in parts for item in part] for parts in lists
@@ -66,9 +65,7 @@ def main():
             )
             if inject:
                 held = ", ".join(f"{np.mean(np.array(levels) < p):.3f}" for p in (0.683, 0.955, 0.997))
-                print(
-                    f"{len(levels)} of {len(levels) + len(missed)} placed; the regions hold {held}; missed {missed}"
-                )
+                print(f"{len(levels)} placed, in regions that hold {held}; {len(missed)} missed {missed}")
 
 
 if __name__ == "__main__":

@@ -67,9 +67,8 @@ def main():
             ]
             methods = [partial(posterior, instrument, method) for method in ("approximate", "exact", "auto")]
             image, *ours = 1e3 * median_seconds([sky_imager(instrument, steps), *methods], cases)
-            print(
-                f"{instrument.name:<10} {snr:4} {t_burst:8} {image:11.1f} {ours[0]:11.1f} {ours[1]:11.1f} {ours[2] / image:13.1f}"
-            )
+            times = "".join(f"{ms:12.1f}" for ms in (image, *ours[:2]))
+            print(f"{instrument.name:<10} {snr:4} {t_burst:8}{times} {ours[2] / image:13.1f}")
 
     print("hete-wxm: counts per bin  equation 2 (ms)  equation 1  ratio")
     hete = load_instrument("hete-wxm")

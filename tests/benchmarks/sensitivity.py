@@ -1,8 +1,8 @@
 """The fluence for 50% detection, beside a classic trigger at the same measured false-alarm rate.
 
-The classic trigger slides windows of doubling length by half their length, compares each with the mean rate of
-the 100 s before it, and cross-correlates the best window of each excess with the mask. It is given the best of
-three rate thresholds, each with the image threshold that matches our count of false alerts.
+The classic trigger slides windows of doubling length by half their length, compares each with the mean rate
+of the 100 s before it, and cross-correlates the best window of each excess with the mask. It is given the
+best of three rate thresholds, each with the image threshold that matches our count of false alerts.
 """
 
 import sys
@@ -130,10 +130,7 @@ def main():
                 "harder than the background" if photon_index else "the background's spectrum"
             )
             half, rival = mine.fit()[0], classic.fit()[0]
-            print(
-                f"{title}: {half:.1f} counts against {rival:.1f} ({name}): {100 * (1 - half / rival):+.1f}% lower",
-                flush=True,
-            )
+            print(f"{title}: {half:.1f} against {rival:.1f} counts ({name}), {half / rival - 1:+.1%}")
             panels.append((title, {"Shadowgram": mine, "classic": classic}))
     if len(sys.argv) > 1:
         save_figure(draw_efficiency(panels), Path(sys.argv[1]))

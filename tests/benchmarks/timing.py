@@ -6,7 +6,7 @@ import numpy as np
 
 
 def median_seconds(functions, cases):
-    """Run every function on every case, in turn so that all meet the same machine, after one run to warm up."""
+    """Run every function on every case, in turn so that all meet the same machine, after a warm-up."""
     seconds = np.empty((len(cases), len(functions)))
     for function in functions:
         function(cases[0])

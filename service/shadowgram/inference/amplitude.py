@@ -11,20 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from shadowgram.arrays import Float32Array, FloatArray, IntArray
+from shadowgram.inference.quadrature import BROAD_SPACING, WINDOW, broad_integral, gaussian_integral
 from shadowgram.inference.terms import approximate_term, exact_term
 from shadowgram.jit import bare_kernel, inner_kernel
 
 MIN_OPEN_AREA = 1e-7  # a direction that lights less of the detector is outside the field
 _MIN_OPEN = 1e-6  # a bin less open than this is dark
-_WINDOW = 8
 _MAX_SLIDES = 40
-_BROAD_SPACING = 0.4  # in log(flux), for a window that must hold the whole integrand
 _SHARP = 60.0  # curvature in log(flux) above which the integrand is a Gaussian
 _TAIL = 6.0  # how far the log of the integrand must have fallen at the top of a broad window
-
-_NODES = np.arange(_WINDOW) - (_WINDOW - 1) / 2
-_TO_POLYNOMIAL = np.linalg.inv(np.vander(_NODES))
-_TO_MIDPOINTS = np.vander(_NODES[1:] - 0.5, _WINDOW) @ _TO_POLYNOMIAL
 
 
 class TermTable(NamedTuple):
@@ -76,9 +71,9 @@ def term_table(kinds: FloatArray, exact: bool, counts: float, excess: float) -> 
     """Return an empty table for a burst of `counts` in all, `excess` of them clearly the source's."""
     # Cubic interpolation errs as the fourth power of the step, and a bright burst magnifies the error.
     stride = max(1, math.ceil(excess ** (1 / 6) / 2.0))
-    step = _BROAD_SPACING / stride
+    step = BROAD_SPACING / stride
     lowest = math.ceil(-math.log(_MIN_OPEN) / step) * 2 + 4
-    top = math.log((counts + 20) / MIN_OPEN_AREA) + _WINDOW * _BROAD_SPACING
+    top = math.log((counts + 20) / MIN_OPEN_AREA) + WINDOW * BROAD_SPACING
     flux = np.exp(np.arange(-lowest * step - 3, top, step))
     cubic = np.linalg.inv(np.vander(np.expm1(step * np.arange(-1, 3)), increasing=True))
     values, filled = np.empty((len(kinds), len(flux))), np.zeros((len(kinds), 2), np.int64)
@@ -128,7 +123,7 @@ def _sum_terms(
     work: _Work,
 ) -> None:
     """Put sum_i f_i, for one camera and one shadow, at each flux of a window into `work.window`."""
-    values, filled, span = table.values, table.filled, (_WINDOW - 1) * stride + 4
+    values, filled, span = table.values, table.filled, (WINDOW - 1) * stride + 4
 
     # Cells of one kind follow each other, and the wholly open ones among them make a single entry.
     # Entries are kept or overwritten without a branch, which would be mispredicted.
@@ -141,13 +136,13 @@ def _sum_terms(
         work.opened[np.uint64(cells.kind[cell])] = opened
 
     window, before = work.window, 0
-    for node in range(_WINDOW):
+    for node in range(WINDOW):
         window[node] = 0.0
     for kind in range(cells.first_kind[camera], cells.first_kind[camera + 1]):
         count, before = work.opened[kind] - before, work.opened[kind]
         if start < filled[kind, 0] or start + span > filled[kind, 1]:
             _fill(table, kind, start, start + span)
-        for node in range(_WINDOW):
+        for node in range(WINDOW):
             window[node] += count * values[np.uint64(kind), np.uint64(start + node * stride)]
 
     dimmed = work.dimmed
@@ -160,7 +155,7 @@ def _sum_terms(
         if first < filled[row, 0] or first + span > filled[row, 1]:
             _fill(table, work.kind[entry], first, first + span)
         w0, w1, w2, w3 = dimmed[entry, 0], dimmed[entry, 1], dimmed[entry, 2], dimmed[entry, 3]
-        for node in range(_WINDOW):
+        for node in range(WINDOW):
             at = np.uint64(first + node * stride)
             window[node] += (
                 w0 * values[row, at]
@@ -171,51 +166,13 @@ def _sum_terms(
 
 
 @inner_kernel
-def _gaussian_integral(
-    log_integrand: FloatArray, peak: int, spacing: float, coefficients: FloatArray
-) -> float:
-    """Return the log of the integral over log(flux), by Laplace's method on a polynomial through the window."""
-    for power in range(_WINDOW):
-        coefficients[power] = 0.0
-        for node in range(_WINDOW):
-            coefficients[power] += _TO_POLYNOMIAL[power, node] * (log_integrand[node] - log_integrand[peak])
-    x, value, curvature = _NODES[peak], 0.0, -1.0
-    for _ in range(4):
-        value = slope = curvature = 0.0
-        for coefficient in coefficients:
-            value, slope, curvature = value * x + coefficient, slope * x + value, curvature * x + 2 * slope
-        curvature = min(curvature, -1e-3)
-        x = min(max(x - slope / curvature, _NODES[peak] - 1), _NODES[peak] + 1)
-    return float(log_integrand[peak] + value + 0.5 * math.log(-2 * math.pi * spacing**2 / curvature))
-
-
-@inner_kernel
-def _broad_integral(log_integrand: FloatArray, peak: int, lowest_omega: float) -> float:
-    """Return the same by the trapezoid rule on nodes and midpoints, and Simpson's rule below the window."""
-    top = log_integrand[peak]
-    bottom = math.exp(log_integrand[0] - top)
-    total = bottom / 2
-    for node in range(1, _WINDOW):
-        midpoint = 0.0
-        for other in range(_WINDOW):
-            midpoint += _TO_MIDPOINTS[node - 1, other] * (log_integrand[other] - top)
-        total += math.exp(min(midpoint, 2.0)) + math.exp(log_integrand[node] - top)
-    # Log L is 0 at omega = 0; a parabola through that and two nodes gives it half-way to the first.
-    growth, log_omega = math.exp(_BROAD_SPACING), math.log(lowest_omega)
-    first, second = log_integrand[0] - log_omega, log_integrand[1] - log_omega - _BROAD_SPACING
-    halfway = first / 2 + (first - second / growth) / (4 * (growth - 1))
-    below = (math.exp(log_omega - top) + 4 * math.exp(min(halfway + log_omega - top, 0.5)) + bottom) / 6
-    return float(top + math.log(total * _BROAD_SPACING / 2 + below))
-
-
-@inner_kernel
 def _log_integrand(
     table: TermTable, cells: LitCells, shadows: Shadows, n: int, start: int, stride: int, work: _Work
 ) -> int:
     """Put log(omega L) of direction `n` at each flux of a window into `work`, and return the highest node."""
     area, log_integrand, sums = shadows.open_area[n], work.log_integrand, work.sums
     log_omega = math.log(table.flux[start] * area)
-    for node in range(_WINDOW):
+    for node in range(WINDOW):
         log_integrand[node] = (
             log_omega + node * stride * table.step - table.flux[start + node * stride] * area
         )
@@ -227,14 +184,14 @@ def _log_integrand(
             weights, taps = (w0, w1, w2, w3), 4
         for tap in range(taps):
             first = start + shift + tap
-            for node in range(_WINDOW):
+            for node in range(WINDOW):
                 if math.isnan(sums[row, first + node * stride]):
                     _sum_terms(table, cells, camera, shadows.fraction[row], first, stride, work)
-                    for other in range(_WINDOW):
+                    for other in range(WINDOW):
                         sums[row, first + other * stride] = work.window[other]
                 log_integrand[node] += weights[tap] * sums[row, first + node * stride]
     peak = 0
-    for node in range(1, _WINDOW):
+    for node in range(1, WINDOW):
         peak = node if log_integrand[node] > log_integrand[peak] else peak
     return peak
 
@@ -244,7 +201,7 @@ def _integrate(
     table: TermTable, cells: LitCells, shadows: Shadows, omega: float, work: _Work, result: FloatArray
 ) -> None:
     log_integrand, broad = work.log_integrand, table.stride
-    highest = len(table.flux) - _WINDOW * broad - 8
+    highest = len(table.flux) - WINDOW * broad - 8
     stride = broad
     for n in range(len(result)):
         area = shadows.open_area[n]
@@ -257,13 +214,13 @@ def _integrate(
         for attempt in range(_MAX_SLIDES + 1):
             start = min(max(start, table.lowest), highest)
             peak = _log_integrand(table, cells, shadows, n, start, stride, work)
-            inner = min(max(peak, 1), _WINDOW - 2)
+            inner = min(max(peak, 1), WINDOW - 2)
             bend = 2 * log_integrand[inner] - log_integrand[inner - 1] - log_integrand[inner + 1]
             sharp = bend > _SHARP * (stride * table.step) ** 2 * (1.0 if stride == broad else 0.4)
             floor, centre = log_integrand[peak] - _TAIL, start + peak * stride
             if attempt == _MAX_SLIDES:
                 break
-            if peak == _WINDOW - 1 or (peak == 0 and log_integrand[_WINDOW - 2] < floor):
+            if peak == WINDOW - 1 or (peak == 0 and log_integrand[WINDOW - 2] < floor):
                 # The peak is out of sight: leap towards it, further each time.
                 if start == (highest if peak else table.lowest):
                     break
@@ -276,27 +233,27 @@ def _integrate(
                 start, stride = centre - 3, 1
             elif stride != broad:
                 start, stride = centre - 3 * broad, broad
-            elif log_integrand[_WINDOW - 1] > floor or peak > 5:
+            elif log_integrand[WINDOW - 1] > floor or peak > 5:
                 start += stride
-            elif log_integrand[_WINDOW - 2] < floor and peak < 2:
+            elif log_integrand[WINDOW - 2] < floor and peak < 2:
                 start -= stride
             else:
                 break
         if sharp or stride != broad:
-            result[n] = _gaussian_integral(log_integrand, peak, stride * table.step, work.window)
+            result[n] = gaussian_integral(log_integrand, peak, stride * table.step, work.window)
             omega = table.flux[start + peak * stride] * area
         else:
-            result[n] = _broad_integral(log_integrand, peak, table.flux[start] * area)
+            result[n] = broad_integral(log_integrand, peak, table.flux[start] * area)
             omega = table.flux[start + 3 * stride] * area
 
 
 def log_marginal_likelihood(table: TermTable, cells: LitCells, shadows: Shadows, omega: float) -> FloatArray:
-    """Return log of the integral of L over omega, by direction; -inf outside the field. `omega` is a guess."""
+    """Return the log of L integrated over omega, by direction; -inf outside the field. `omega` is a guess."""
     room = len(cells.kind) + 1
     work = _Work(
         sums=np.full((len(shadows.fraction), len(table.flux)), np.nan),
-        window=np.empty(_WINDOW),
-        log_integrand=np.empty(_WINDOW),
+        window=np.empty(WINDOW),
+        log_integrand=np.empty(WINDOW),
         opened=np.empty(room, np.int64),
         kind=np.empty(room, np.int64),
         share=np.empty(room, np.float32),

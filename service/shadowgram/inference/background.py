@@ -1,8 +1,8 @@
 """What the background counts b say about the background during a burst.
 
-Each cell's rate has a gamma prior, of which the paper's flat prior is the limit. Pooling learns that prior from
-all the bins of a camera: its mean is a uniform level plus the shadows of steady sources, and its width is the
-scatter that is left, such as that of pixel efficiencies.
+Each cell's rate has a gamma prior, of which the paper's flat prior is the limit. Pooling learns that prior
+from all the bins of a camera: its mean is a uniform level plus the shadows of steady sources, and its width
+is the scatter that is left, such as that of pixel efficiencies.
 """
 
 import math
@@ -83,7 +83,7 @@ def pooled_background(
 def _fit_prior(
     instrument: Instrument, counts: FloatArray, usable: BoolArray, shadows: FloatArray
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Return the prior's mean in counts of the background interval, its shape, and the scatter that is certain."""
+    """Return the prior's mean in background counts, its shape, and the scatter that is certain."""
     mean, shape, scatter = np.ones_like(counts), np.ones_like(counts), np.zeros_like(counts)
     for optics in optics_of(instrument):
         good = usable[optics.bins]

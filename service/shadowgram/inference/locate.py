@@ -42,7 +42,8 @@ def locate(
     seconds. `method` is "exact" for the paper's equation 1, "approximate" for its equation 2, or "auto" for
     equation 2 wherever it is calibrated. With `pool_background` the bins share what they know of the
     background; without, the equations are as printed. The prior is uniform in solid angle over the field of
-    view, out to `max_theta_deg`. The errors are statistical alone. Raises `InputError` for a meaningless input.
+    view, out to `max_theta_deg`. The errors are statistical alone. Raises `InputError` for a meaningless
+    input.
     """
     tau_table(instrument)
     if method not in get_args(MethodChoice):

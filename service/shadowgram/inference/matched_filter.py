@@ -54,7 +54,8 @@ class MatchedFilter:
     def tiles_above(self, share: float, depth: float) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return the centre, highest log likelihood and log mass of the unsplit tiles that may matter.
 
-        Those are the tiles in the prior that reach `share` of the best log likelihood, or lie within `depth` of it.
+        Those are the tiles in the prior that reach `share` of the best log likelihood, or lie within `depth`
+        of it.
         """
         found = np.empty((self._maps.signal.size // 4, 4))
         work = np.empty((2, self._maps.signal.shape[1]), np.float32)

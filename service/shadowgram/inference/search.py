@@ -1,7 +1,7 @@
 """The whole-field search: which directions deserve the full likelihood, and what the others hold.
 
-A matched filter on the tau table estimates the posterior everywhere. The full likelihood replaces that estimate
-wherever the probability is, so the estimate survives only in the faint floor between the peaks.
+A matched filter on the tau table estimates the posterior everywhere. The full likelihood replaces that
+estimate wherever the probability is, so the estimate survives only in the faint floor between the peaks.
 """
 
 from dataclasses import replace

@@ -47,7 +47,7 @@ def _blur(points: FloatArray, lines: FloatArray, sigma: float) -> FloatArray:
 
 
 def _with_surroundings(tiles: Tiles, held: Tiles, reach: FloatArray) -> Tiles:
-    """Return `tiles` where they lie within `reach` unsplit tiles of `held`, and new ones in the gaps there."""
+    """Return those of `tiles` within `reach` unsplit tiles of `held`, and new ones in the gaps there."""
 
     def places(some: Tiles) -> NDArray[np.complex128]:
         # Complex numbers make each place one value, which numpy's set operations need.

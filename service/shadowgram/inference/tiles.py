@@ -1,7 +1,8 @@
 """A log density over the field, as tiles that split wherever they hold probability and are not yet smooth.
 
-A tile is a rectangle in tangent coordinates with 3 x 3 nodes. Between them the log density is biquadratic, which
-is exact for a Gaussian peak. Lengths are in steps of the tau table's lattice, so that halving them is exact.
+A tile is a rectangle in tangent coordinates with 3 x 3 nodes. Between them the log density is biquadratic,
+which is exact for a Gaussian peak. Lengths are in steps of the tau table's lattice, so that halving them is
+exact.
 """
 
 import math
@@ -103,7 +104,7 @@ class Tiles:
             # `_halved` lists the tiles it left alone, then the lower halves, then the upper ones.
             in_x, in_y = split[chosen].T
             quarters = halves._halved(1, np.concatenate([in_y[~in_x], in_y[in_x], in_y[in_x]]))
-            # A rough tile stays in play: it may matter once a rival peak has been resolved and found to be small.
+            # A rough tile stays in play: it may matter once a rival peak has proved small.
             is_smooth = np.maximum(*tiles.summary.roughness.T) * strictness <= 1
             if is_smooth.any():
                 smooth.append(tiles[is_smooth])

@@ -26,7 +26,7 @@ _STEPS_PER_FEATURE = 3
 _MAX_NODES_PER_AXIS = 6001
 _UNCODED_STEPS = 32
 _SEEN_AT_A_GLANCE = 0.75  # of a peak's height, at the nearest whole-bin step
-# Nearer the edge of the field than this share of the best open area, too little of the mask is seen to search.
+# A direction with less than this share of the best open area sees too little of the mask to be searched.
 _SEARCHED_AREA = 0.02
 
 

@@ -37,7 +37,7 @@ class Population:
     photon_index: float | None = None  # the background's, unless given
 
     def scenario(self, instrument: Instrument, rng: np.random.Generator) -> Scenario:
-        """Return a stream of bursts whose fluences are even in the logarithm, about the limit of detection."""
+        """Return bursts whose fluences are even in the logarithm, about the limit of detection."""
         limits = np.log([counts_for_snr(snr, self.background_hz * self.duration_s) for snr in _SNR_RANGE])
         spacing = 30 + 6 * self.duration_s
         bursts = [
@@ -65,7 +65,7 @@ class Efficiency:
     placed: FloatArray
 
     def fit(self) -> tuple[float, float]:
-        """Return the fluence at which half are placed and the curve's width in log(fluence), by a probit fit."""
+        """Return the fluence for 50% and the curve's width in log(fluence), by a probit fit."""
         log_counts, sign = np.log(self.counts), 2 * self.placed - 1
 
         def cost(parameters: FloatArray) -> float:

@@ -1,7 +1,7 @@
 """The rolling background accumulators b: counts per cell over the last minutes, with bursts kept out.
 
-Seconds are added to chunks, and chunks merge in pairs as they age. A few dozen images then reach back far enough
-for the longest image-only search.
+Seconds are added to chunks, and chunks merge in pairs as they age. A few dozen images then reach back far
+enough for the longest image-only search.
 """
 
 from dataclasses import dataclass
@@ -40,7 +40,7 @@ class Tally:
 
 
 class Accumulators:
-    """A bin is gathered from the slot `usable_from` on; the owner of that array moves it as bins turn noisy."""
+    """A bin is gathered from the slot `usable_from` on, which `NoisyBins` moves as bins turn noisy."""
 
     def __init__(self, instrument: Instrument, history: History, usable_from: IntArray) -> None:
         self._instrument, self._history, self._usable_from = instrument, history, usable_from

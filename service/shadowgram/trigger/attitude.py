@@ -23,7 +23,7 @@ class _Record:
 
 
 class Pointing:
-    """The stream's attitude records. The instrument has moved when it strays `tolerance_rad` from its last rest."""
+    """The stream's attitude records. A move is a turn of `tolerance_rad` from the last rest."""
 
     def __init__(self, boresight: tuple[float, float, float, float], tolerance_rad: float) -> None:
         self._boresight, self._tolerance_rad = Rotation.from_quat(boresight), tolerance_rad

@@ -34,7 +34,7 @@ class Catalogue:
         self._vectors = vector_from_radec([s.ra_deg for s in sources], [s.dec_deg for s in sources])
 
     def match(self, posterior: Posterior, attitude: Rotation) -> str | None:
-        """Return the name of the nearest source inside the 99.7% region or within an arcminute, if there is one."""
+        """Return the nearest source inside the 99.7% region or within an arcminute, if there is one."""
         if not self._names:
             return None
         vectors = attitude.apply(self._vectors, inverse=True)

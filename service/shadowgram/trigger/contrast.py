@@ -1,8 +1,8 @@
 """Two count images, compared bin by bin.
 
 If nothing has changed but the overall rate, each bin's counts split between the two images in the same
-proportion, whatever its efficiency and whichever steady sources it sees. Tests built on that split need no model
-of the background, and an uncoded excess of any size leaves them unmoved.
+proportion, whatever its efficiency and whichever steady sources it sees. Tests built on that split need no
+model of the background, and an uncoded excess of any size leaves them unmoved.
 """
 
 import math
@@ -104,7 +104,7 @@ class Contrast:
         return np.repeat(by_camera, np.diff(self.first_bins), axis=-1)
 
     def centred(self, shadow: Float32Array) -> FloatArray:
-        """Return `shadow` less its mean over the background's counts, [band, bin]. Steady light sums to zero."""
+        """Return weights [band, bin] that follow `shadow`, under which the background sums to zero."""
         mean = self.spread(self._mean_open(shadow))
         centred: FloatArray = (shadow - mean) * self.usable
         return centred
@@ -156,7 +156,7 @@ class Contrast:
     def expecting(self, source: FloatArray) -> Self:
         """Return the contrast in which the counts `source` are no surprise."""
         gross, background = self.totals
-        # What is left must not be taken for less than the errors of `source` allow, or any photon would surprise.
+        # If less were left than the errors of `source` allow, any photon in a dark bin would surprise.
         least = (
             np.minimum(background * self.time_ratio, 3 * np.sqrt(gross) + 1)
             + _MISPLACED * self.by_camera(source)

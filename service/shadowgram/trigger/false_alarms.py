@@ -1,7 +1,8 @@
 """From the chance of one test to the rate of false alarms.
 
 The allowed rate is shared among the searches. Each image is an independent draw, because its test holds the
-total counts fixed, so a search's false-alarm rate is the chance of one image times the rate at which it takes them.
+total counts fixed, so a search's false-alarm rate is the chance of one image times the rate at which it takes
+them.
 """
 
 import math
@@ -24,8 +25,9 @@ BLIND_TRIALS_HZ = REFITTED_TRIALS * images_hz(BLIND_WINDOWS) / _BLIND_SHARE
 class RateTrials:
     """The rate excesses that were imaged in vain in the last hour.
 
-    They measure how often noise, and whatever else the orbit brings, asks for an image. A strong excess is rare
-    among them and needs less from the mask than a weak one: the one of rank k gets a share 1 / k of the allowance.
+    They measure how often noise, and whatever else the orbit brings, asks for an image. A strong excess is
+    rare among them and needs less from the mask than a weak one: the one of rank k gets a share 1 / k of the
+    allowance.
     """
 
     def __init__(self, start: int) -> None:

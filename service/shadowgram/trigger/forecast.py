@@ -1,7 +1,8 @@
 """The background rate ahead, with its uncertainty, from the seconds behind.
 
 A level, or a line where the slope is significant, is fitted over several spans. The longest span that agrees
-with all the shorter ones is used, so a steady background is known precisely and a step is followed in seconds.
+with all the shorter ones is used, so a steady background is known precisely and a step is followed in
+seconds.
 """
 
 import math

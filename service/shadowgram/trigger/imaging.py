@@ -67,8 +67,8 @@ class SkyImage:
     def peak(self) -> Peak:
         """Return the best direction.
 
-        Noise peaks come in clumps of lattice nodes. The chance is that of one node, times the nodes in the field,
-        over the size of this peak's clump (Aldous's Poisson clumping heuristic).
+        Noise peaks come in clumps of lattice nodes. The chance is that of one node, times the nodes in the
+        field, over the size of this peak's clump (Aldous's Poisson clumping heuristic).
         """
         table, contrast = self._table, self._contrast
         # Few counts give the Gaussian figure a long tail, so the runners-up get their turn.

@@ -210,7 +210,7 @@ class Inspector:
 
 
 def _outshines(spot: Spot, peak: Peak, contrast: Contrast) -> bool:
-    """Return whether the spot, perhaps with a source elsewhere, explains the counts as well as the peak does."""
+    """Return whether the spot, perhaps with a source elsewhere, explains as much as the peak does."""
     lacking = peak.log_likelihood_ratio - spot.log_likelihood_ratio
     if not spot.is_small or not _SPOT_MARGIN < lacking < 1.5 * spot.log_likelihood_ratio:
         return lacking < (_SPOT_MARGIN if spot.is_small else 0)

@@ -70,7 +70,7 @@ class NoisyBins:
         return released
 
     def always_hot(self, counts: FloatArray) -> list[IntArray]:
-        """Return bins far above all but a few others. No change would reveal one that was hot from the start."""
+        """Return bins far above all but a few others. No change reveals one that was always hot."""
         hot = []
         for first, stop in pairwise(self._first_bins):
             few = max(4, (stop - first) // 100)

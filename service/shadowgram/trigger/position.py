@@ -19,8 +19,8 @@ _USEFUL_BAND = 0.01  # of the squared signal-to-noise ratio
 def observation_of(contrast: Contrast, direction: Direction, others: Known) -> Observation:
     """Return the counts and background of a source near `direction`. Other bursts are background.
 
-    Each energy band is a detector of its own that receives its measured share of omega. Bands in which the source
-    stands out from the background thereby weigh the most.
+    Each energy band is a detector of its own that receives its measured share of omega. Bands in which the
+    source stands out from the background thereby weigh the most.
     """
     fit = others.removed_from(contrast).fit(direction.shadow)
     gross, background = contrast.totals

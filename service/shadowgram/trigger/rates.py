@@ -99,7 +99,7 @@ class Rates:
         self._forecast_from(max(interval.start, self._oldest))
 
     def search(self, now: int, until: int, threshold: float) -> tuple[int, list[Excess]]:
-        """Search from `now` to the first tick with an excess, or to `until`. Returns that time and the excesses."""
+        """Search from `now` to the first tick with an excess, or `until`. Returns that time and those."""
         now = windows.scan(self._curves, self._oldest, now, until, threshold, self._found)
         return now, [
             Excess(Interval(int(start), int(stop)), int(channel), sigma, counts, expected)

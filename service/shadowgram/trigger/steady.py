@@ -16,8 +16,8 @@ def rebalanced(
 ) -> FloatArray:
     """Return one camera's background `counts` [band, bin] in the pattern of a later interval.
 
-    That interval is `time_ratio` times as long and holds `totals` by band. The sources with `shadows` have kept
-    their flux, and the rest has changed as it must. The result has the totals of `counts`.
+    That interval is `time_ratio` times as long and holds `totals` by band. The sources with `shadows` have
+    kept their flux, and the rest has changed as it must. The result has the totals of `counts`.
     """
     centred = (shadows - shadows[:, usable].mean(axis=1, keepdims=True)) * usable
     coded = np.linalg.lstsq(centred @ centred.T, centred @ counts.T, rcond=1e-6)[0].T @ centred

@@ -159,14 +159,14 @@ class Tracker:
             return _TRUSTED_EARLY
         if sighting.far_hz < _CERTAIN * self.settings.far_hz:
             return 0.0
-        # A threshold lax enough to let likely noise through must not be undone here, or `far` would be untrue.
+        # A threshold that lets likely noise through must not be undone here, or `far` would be untrue.
         return _TRUSTED_LATE * max(1 - sighting.peak.chance / _LIKELY_NOISE, 0.0)
 
     def _as_published(self, burst: Burst) -> Contrast | None:
         return self.inspector.contrast(burst.published or burst.best, burst.spectrum)
 
     def _misplaced(self, direction: Direction) -> Burst | None:
-        """Return an open burst whose own photons a source in `direction` explains: it stood on a side lobe."""
+        """Return an open burst that stood on a side lobe: a source in `direction` explains its photons."""
         for burst in self.registry.open:
             contrast = self._as_published(burst)
             if contrast and (fit := contrast.fit(direction.shadow)).sigma > PRESENT_SIGMA:

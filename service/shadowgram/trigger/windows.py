@@ -1,7 +1,7 @@
 """The Poisson rate search: the most significant window of time, over all durations and channels.
 
-A ladder of durations, each slid in steps of an eighth of itself, finds an excess at a cost that does not grow with
-the longest duration. Its two ends are then moved freely to the most significant interval.
+A ladder of durations, each slid in steps of an eighth of itself, finds an excess at a cost that does not grow
+with the longest duration. Its two ends are then moved freely to the most significant interval.
 """
 
 import math

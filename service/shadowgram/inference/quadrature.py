@@ -1,0 +1,53 @@
+"""The integral of omega L over log(flux), from its logarithm at a window of evenly spaced nodes."""
+
+import math
+
+import numpy as np
+
+from shadowgram.arrays import FloatArray
+from shadowgram.jit import inner_kernel
+
+WINDOW = 8
+BROAD_SPACING = 0.4  # in log(flux), for a window that must hold the whole integrand
+
+_NODES = np.arange(WINDOW) - (WINDOW - 1) / 2
+_TO_POLYNOMIAL = np.linalg.inv(np.vander(_NODES))
+_TO_MIDPOINTS = np.vander(_NODES[1:] - 0.5, WINDOW) @ _TO_POLYNOMIAL
+
+
+@inner_kernel
+def gaussian_integral(
+    log_integrand: FloatArray, peak: int, spacing: float, coefficients: FloatArray
+) -> float:
+    """Return the log of the integral over log(flux), by Laplace's method on a polynomial."""
+    for power in range(WINDOW):
+        coefficients[power] = 0.0
+        for node in range(WINDOW):
+            coefficients[power] += _TO_POLYNOMIAL[power, node] * (log_integrand[node] - log_integrand[peak])
+    x, value, curvature = _NODES[peak], 0.0, -1.0
+    for _ in range(4):
+        value = slope = curvature = 0.0
+        for coefficient in coefficients:
+            value, slope, curvature = value * x + coefficient, slope * x + value, curvature * x + 2 * slope
+        curvature = min(curvature, -1e-3)
+        x = min(max(x - slope / curvature, _NODES[peak] - 1), _NODES[peak] + 1)
+    return float(log_integrand[peak] + value + 0.5 * math.log(-2 * math.pi * spacing**2 / curvature))
+
+
+@inner_kernel
+def broad_integral(log_integrand: FloatArray, peak: int, lowest_omega: float) -> float:
+    """Return the same by the trapezoid rule on nodes and midpoints, and Simpson's rule below the window."""
+    top = log_integrand[peak]
+    bottom = math.exp(log_integrand[0] - top)
+    total = bottom / 2
+    for node in range(1, WINDOW):
+        midpoint = 0.0
+        for other in range(WINDOW):
+            midpoint += _TO_MIDPOINTS[node - 1, other] * (log_integrand[other] - top)
+        total += math.exp(min(midpoint, 2.0)) + math.exp(log_integrand[node] - top)
+    # Log L is 0 at omega = 0; a parabola through that and two nodes gives it half-way to the first.
+    growth, log_omega = math.exp(BROAD_SPACING), math.log(lowest_omega)
+    first, second = log_integrand[0] - log_omega, log_integrand[1] - log_omega - BROAD_SPACING
+    halfway = first / 2 + (first - second / growth) / (4 * (growth - 1))
+    below = (math.exp(log_omega - top) + 4 * math.exp(min(halfway + log_omega - top, 0.5)) + bottom) / 6
+    return float(top + math.log(total * BROAD_SPACING / 2 + below))
