@@ -27,12 +27,17 @@ def load(folder, name, *tables):
     return load_instrument(path)
 
 
-def plane(folder, bins=(64, 56), mask=(), detector=()):
+def plane_camera(folder, bins=(64, 56), mask=()):
     """A two-dimensional camera under a half-open random mask twice its size, fully coded to 16 degrees."""
     pattern = random_mask(bins[::-1], 0.5, np.random.default_rng(1))
     mask = {"element_mm": [4.0, 4.0], **dict(mask)}
-    detector = {"bins": list(bins), "pitch_mm": [2.0, 2.0], **dict(detector)}
-    return load(folder, "plane", camera_toml(folder, "plane", pattern, 3.5 * bins[1], mask, detector))
+    return camera_toml(
+        folder, "plane", pattern, 3.5 * bins[1], mask, {"bins": list(bins), "pitch_mm": [2.0, 2.0]}
+    )
+
+
+def plane(folder, *geometry, **more):
+    return load(folder, "plane", plane_camera(folder, *geometry, **more))
 
 
 def crossed(folder):

@@ -11,6 +11,7 @@ from shadowgram.simulation import NoisyPixels
 from shadowgram.studies.streams import alert_for, random_burst
 from shadowgram.trigger.catalogue import KnownSource
 from tests import instruments
+from tests.instruments import plane_camera
 from tests.trigger.running import LEVEL, Run, burst
 
 both = pytest.mark.parametrize("name", ["crossed", "plane"])
@@ -68,15 +69,8 @@ def test_a_second_source_during_a_burst_gets_its_own_alert(request, name):
     ).assert_each_burst_has_its_own_alert_and_no_other()
 
 
-def test_a_camera_with_no_mask_beside_one_with_a_mask(tmp_path, plane):
-    camera = instruments.camera_toml(
-        tmp_path,
-        "a",
-        plane.cameras[0].mask.pattern,
-        196.0,
-        {"element_mm": [4, 4]},
-        {"bins": [64, 56], "pitch_mm": [2, 2]},
-    )
+def test_a_camera_with_no_mask_beside_one_with_a_mask(tmp_path):
+    camera = plane_camera(tmp_path)
     counter = '[[cameras]]\nname = "bare"\n[cameras.detector]\nbins = [1, 1]\npitch_mm = [50, 50]\n'
     mixed = instruments.load(tmp_path, "mixed", counter, camera, counter)
     Run(mixed, duration_s=45, bursts=[burst(20, snr=25)]).assert_each_burst_has_its_own_alert_and_no_other()
@@ -114,19 +108,12 @@ def test_an_uncoded_flash_is_a_candidate_and_candidates_are_limited(plane):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_the_sky_position_follows_the_attitude_and_the_boresight(tmp_path, plane, sign):
+def test_the_sky_position_follows_the_attitude_and_the_boresight(tmp_path, sign):
     pointing, mount = (
         Rotation.from_euler("zyz", [30, 80, 0.02], degrees=True),
         Rotation.from_euler("x", 2, degrees=True),
     )
-    camera = instruments.camera_toml(
-        tmp_path,
-        "a",
-        plane.cameras[0].mask.pattern,
-        196.0,
-        {"element_mm": [4, 4]},
-        {"bins": [64, 56], "pitch_mm": [2, 2]},
-    )
+    camera = plane_camera(tmp_path)
     tilted = instruments.load(
         tmp_path, "tilted", f"boresight_quaternion = {mount.as_quat().tolist()}\n", camera
     )

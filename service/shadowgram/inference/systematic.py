@@ -12,7 +12,7 @@ from shadowgram.inference.tiles import Tiles, log_sum
 
 _RADIUS_IN_SIGMA = math.sqrt(-2 * math.log(1 - 0.683))
 _REACH = 4.5  # standard deviations
-_NEGLIGIBLE = 1e-7
+_NEGLIGIBLE = 1e-6
 
 
 def widened(tiles: Tiles, radius_deg: float) -> Tiles:
@@ -40,9 +40,10 @@ def widened(tiles: Tiles, radius_deg: float) -> Tiles:
 
 def _blur(points: FloatArray, lines: FloatArray, sigma: float) -> FloatArray:
     """Return the Gaussian's share about each point that falls between each pair of lines."""
-    # Taken on the falling side, where the difference keeps its digits.
-    distance, half = np.abs(points[:, None] - (lines[1:] + lines[:-1]) / 2), np.diff(lines) / 2
-    share: FloatArray = ndtr((half - distance) / sigma) - ndtr((-half - distance) / sigma)
+    distance = (lines - points[:, None]) / sigma
+    # From the nearer tail, where the difference keeps its digits.
+    is_above, tail = distance > 0, ndtr(-np.abs(distance))
+    share: FloatArray = np.diff(np.where(is_above, -tail, tail)) + np.diff(is_above)
     return share
 
 

@@ -13,6 +13,7 @@ from shadowgram.trigger.timeline import SECOND, Interval, next_tick
 _STILL_ON_SIGMA = 3.3
 _NOTICEABLE_SIGMA = 5.0
 _VALLEY = 0.25  # of the fainter pulse's rate, below which the time between two pulses parts them
+_MARGIN_SIGMA_SQUARED = 8.0  # of a burst's signal, within which noise decides where its interval ends
 _SHORTEST_WAIT = SECOND // 2
 
 
@@ -44,6 +45,15 @@ class Burst:
             min((_NOTICEABLE_SIGMA / max(self.sigma, 1)) ** 2, 1) * self.best.slots, self.best.slots / 4
         )
         return round(max(gap_s * SECOND, share))
+
+    def best_with_margin(self, now: int) -> Interval:
+        """Return `best`, widened by the doubt in its ends.
+
+        They were chosen to favour the present direction, and without a margin would make it too sure.
+        """
+        margin = round(self.best.slots * min(_MARGIN_SIGMA_SQUARED / max(self.sigma, 1) ** 2, 0.1))
+        start = max(self.best.start - margin, min(self.earliest, self.best.start))
+        return Interval(start, min(self.best.stop + margin, now))
 
     def is_continued_by(self, later: Interval, gap_s: float) -> bool:
         """Return whether more emission from this direction follows too closely to be another burst."""

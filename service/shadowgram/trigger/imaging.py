@@ -13,7 +13,7 @@ from shadowgram.instrument.table import tau_table
 from shadowgram.trigger.contrast import Contrast
 
 PEAK_WIDTHS = 1.5  # of the resolution, within which two directions are one source
-_RIVALS = 8  # directions given the exact test
+_RIVALS = 6  # directions given the exact test
 _PEAK_REACH = 4  # lattice steps
 _LARGEST_CLUMP = 4.0  # nodes, of a peak near the threshold
 _DIMMED_SIGMA = 6.0

@@ -102,10 +102,11 @@ class Inspector:
         self.veto.counters["images"] += 1
         for _ in range(_MAX_CORRECTIONS):
             rest, residue_sigma = remainder(contrast)
-            if is_scheduled and tau_table(self.instrument).glance(rest.score) < least_sigma:
+            least = max(least_sigma, residue_sigma)
+            if (is_scheduled or residue_sigma) and tau_table(self.instrument).glance(rest.score) < least:
                 break
             image = SkyImage(rest)
-            peak, dimmed = image.peak() if image.highest_sigma >= least_sigma else None, image.dimmed()
+            peak, dimmed = image.peak() if image.highest_sigma >= least else None, image.dimmed()
             if dimmed and dimmed[1] < max(_DIMMED_SHARE * (peak.sigma if peak else 0), 2 * residue_sigma):
                 dimmed = None
             suspect = (

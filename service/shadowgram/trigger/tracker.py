@@ -95,7 +95,7 @@ class Tracker:
             if misplaced := self._misplaced(direction):
                 misplaced.direction, misplaced.best = direction, interval
                 misplaced.reopen(until=burst.extent.stop)
-                return self._update(misplaced, contrast, now)
+                return self._update(misplaced, contrast, interval, now)
 
         posterior, rest, probability = self._locate(burst, contrast, interval)
         if probability < self._trust_needed(sighting):
@@ -118,8 +118,9 @@ class Tracker:
                 burst.state = "slow"
             inspector.accumulators.exclude(burst.extent)
             is_better = gain > (_UPDATE_GAIN if burst.state == "open" else _FINAL_GAIN)
-            if is_better and (whole := inspector.contrast(burst.best, burst.spectrum)):
-                notices += self._update(burst, whole, now)
+            interval = burst.best_with_margin(now)
+            if is_better and (whole := inspector.contrast(interval, burst.spectrum)):
+                notices += self._update(burst, whole, interval, now)
             if burst.state != "open":
                 inspector.rates.set_aside(burst.extent)
                 ended.append(burst)
@@ -133,7 +134,7 @@ class Tracker:
                 burst.extent = Interval(burst.extent.start, max(burst.extent.stop, interval.stop))
                 if sigma > _UPDATE_GAIN * burst.published_sigma:
                     burst.best = interval
-                    notices += self._update(burst, contrast, now)
+                    notices += self._update(burst, contrast, interval, now)
         return notices
 
     def review(self, now: int) -> list[Notice]:
@@ -179,7 +180,9 @@ class Tracker:
         """Fit the burst's interval anew. Returns how much more significant it is than the published one."""
         inspector = self.inspector
         ready = inspector.accumulators.since + round((inspector.warm_up_s + 1) * SECOND)
-        start = max(min(max(burst.earliest, ready), burst.best.start), inspector.history.oldest)
+        start = burst.earliest = max(
+            min(max(burst.earliest, ready), burst.best.start), inspector.history.oldest
+        )
         curve = self.light_curve(contrast, burst.direction, Interval(start, now))
         burst.best, burst.checked_at = Interval(max(burst.best.start, start), burst.best.stop), now
         if burst.published and curve.rises_again(burst.best, burst.quiet_slots(self.settings.burst_gap_s)):
@@ -192,9 +195,11 @@ class Tracker:
         published = burst.published or burst.best
         return burst.sigma / max(curve.sigma(Interval(max(published.start, start), published.stop)), 1.0)
 
-    def _update(self, burst: Burst, contrast: Contrast, now: int) -> list[Notice]:
-        posterior, rest, _ = self._locate(burst, contrast, burst.best)
-        return [self._publish(burst, rest, burst.best, posterior, now)]
+    def _update(self, burst: Burst, contrast: Contrast, interval: Interval, now: int) -> list[Notice]:
+        posterior, rest, _ = self._locate(burst, contrast, interval)
+        notice = self._publish(burst, rest, interval, posterior, now)
+        burst.published = burst.best
+        return [notice]
 
     def _locate(
         self, burst: Burst, contrast: Contrast, interval: Interval
