@@ -70,7 +70,7 @@ def test_the_page_follows_a_daemon(serve, page, tmp_path):
     page.locator("#records button").last.click()
 
     daemon.send(stream(**RETRACTED | UNPLACED)[:-1])
-    expect(page.locator("#remark")).to_contain_text("noisy detector bins")
+    expect(page.locator("#remark")).to_contain_text("noisy bins")
     expect(page.locator("#sky")).to_be_hidden()
     page.locator("#records button").first.click()
     expect(page.locator("#sky")).to_contain_text("instrument x")

@@ -17,6 +17,7 @@ from shadowgram.trigger.tracker import Sighting, Tracker
 
 _FEW_COUNTS_MARGIN = 0.8  # a Gaussian image can understate a handful of well-placed photons by this much
 _WORTH_REFITTING = 3e-4  # chance of a blind image below which its interval is fitted to the peak
+_MAY_BE_NOISE = 1e-3  # chance of a peak
 _SURELY_UNCODED_SIGMA = 20.0  # an excess this strong would have shown its source by now
 _STRONGER_CANDIDATE = 2.0
 
@@ -61,6 +62,9 @@ class Judge:
             )
             if alerts is None and may_resume and is_over:
                 self.agenda.postpone(excess)
+            # Under a lax threshold noise is confirmed too, and is a trial all the same.
+            if alerts is not None and peak.chance > _MAY_BE_NOISE:
+                self.trials.record(now, excess.sigma)
             if alerts is not None or may_resume:
                 return notices + (alerts or [])
         if is_explained or self.registry.shines_in(interval):
