@@ -156,9 +156,8 @@ class _Watch:
         )
         self.registry = Registry(instrument)
         self.tracker = Tracker(settings, self.inspector, self.registry, self.pointing, announcer)
-        self.judge = Judge(
-            settings, self.agenda, self.inspector, self.registry, self.tracker, RateTrials(start)
-        )
+        self.trials = RateTrials()
+        self.judge = Judge(settings, self.agenda, self.inspector, self.registry, self.tracker, self.trials)
 
     def take(self, batch: PhotonBatch) -> list[Notice]:
         """Take in a batch, and live through the ticks that it completes."""
@@ -222,6 +221,7 @@ class _Watch:
         background_hz = self.seconds[-1][2] if in_burst and self.seconds else total.expected * per_second
         self.seconds.append((second.start / SECOND, total.counts * per_second, background_hz))
         self._live_s += live_s
+        self.trials.earn(live_s, self.now)
 
         self.accumulators.gather(second.start, is_quiet=not (is_switched_off or in_burst))
         self.history.forget_old()

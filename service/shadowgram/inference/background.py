@@ -59,18 +59,16 @@ def pooled_background(
 
     The efficiencies are 1 unless they scatter enough to distort the shadow of a burst of `burst_counts`.
     """
-    counts_per_lit_bin = 2 * burst_counts / np.count_nonzero(usable)
+    bins = np.count_nonzero(usable)
+    counts_per_lit_bin = 2 * burst_counts / bins
     shadows = np.empty((0, counts.shape[1]))
     for _ in range(_MAX_STEADY_SOURCES + 1):
         mean, shape, scatter = _fit_prior(instrument, counts, usable, shadows)
         is_uneven = scatter**2 > max(_LEAST_SCATTER**2, _HARMLESS_VARIANCE / max(counts_per_lit_bin, 1e-9))
-        # A steady source's shadow must not be taken for efficiencies, however little of it reaches the burst.
-        leak = (
-            1.0
-            if is_uneven.any()
-            else (time_ratio * (shape / (mean + shape)) ** 2)[:, usable].mean(axis=1).max()
-        )
-        source = _steady_source(instrument, counts, mean, shape, usable, leak)
+        # A steady source's shadow reaches the burst through the background, and through the efficiencies.
+        pooled = shape / (mean + shape)
+        leak = time_ratio * pooled**2 + is_uneven * (1 - pooled) ** 2 * counts_per_lit_bin / mean.sum(axis=0)
+        source = _steady_source(instrument, counts, mean, shape, usable, (leak @ usable).max() / bins)
         if source is None:
             break
         shadows = np.vstack([shadows, source])

@@ -8,13 +8,16 @@ them.
 import math
 from collections import deque
 
+import numpy as np
+
 from shadowgram.trigger.agenda import BLIND_WINDOWS, SLOW_WINDOWS, images_hz
 from shadowgram.trigger.timeline import SECOND
 
 _RATE_SHARE, _SLOW_SHARE, _BLIND_SHARE = 0.7, 0.2, 0.1
 _MEMORY = 3600 * SECOND
-_HEAD_START = 600 * SECOND  # a stream is taken to have been quiet this long before it began
-_MAX_REMEMBERED = 4096
+_MAX_REMEMBERED = 1024
+_FIRST_SAVINGS_S, _MOST_SAVINGS_S = 600.0, 3600.0
+_GROWING_SHARE = 0.25  # an excess that still grows will be imaged again
 _WINDOWS_PER_CHANNEL_HZ = 900.0  # independent ones, measured with `shadowgram study far`
 REFITTED_TRIALS = 30.0  # intervals, in effect, to choose from when one is fitted to a peak
 
@@ -23,31 +26,38 @@ BLIND_TRIALS_HZ = REFITTED_TRIALS * images_hz(BLIND_WINDOWS) / _BLIND_SHARE
 
 
 class RateTrials:
-    """The rate excesses that were imaged in vain in the last hour.
+    """The rate search's allowance of false alarms, kept as an account in seconds of live time.
 
-    They measure how often noise, and whatever else the orbit brings, asks for an image. A strong excess is
-    rare among them and needs less from the mask than a weak one: the one of rank k gets a share 1 / k of the
-    allowance.
+    Every excess that is imaged in vain spends some of it, so no orbit can overdraw it, however restless. A
+    strong excess is rare and needs less from the mask than a weak one: the one that ranks k among those of
+    the last hour is allowed a share in proportion to 1 / k.
     """
 
-    def __init__(self, start: int) -> None:
-        self._start = start - _HEAD_START
-        self._trials: deque[tuple[int, float]] = deque()
+    def __init__(self) -> None:
+        self._savings_s = _FIRST_SAVINGS_S
+        self._trials: deque[tuple[int, float]] = deque(maxlen=_MAX_REMEMBERED)
 
-    def record(self, now: int, sigma: float) -> None:
-        """Count an excess that the mask did not confirm."""
-        self._trials.append((now, sigma))
-        if len(self._trials) > _MAX_REMEMBERED:
-            self._start = self._trials.popleft()[0]
-
-    def trials_hz(self, now: int, sigma: float) -> float:
-        """Return what turns the chance of the image of an excess of `sigma` into a false-alarm rate."""
-        start = max(self._start, now - _MEMORY)
-        while self._trials and self._trials[0][0] < start:
+    def earn(self, live_s: float, now: int) -> None:
+        """Add the live time of the second that has just ended."""
+        self._savings_s = min(self._savings_s + live_s, _MOST_SAVINGS_S)
+        while self._trials and self._trials[0][0] < now - _MEMORY:
             self._trials.popleft()
+
+    def trials_hz(self, sigma: float, is_over: bool) -> float:
+        """Return what turns the chance of the image of an excess of `sigma` into a false-alarm rate."""
+        return 1 / (_RATE_SHARE * self._allowance_s(sigma, is_over))
+
+    def spend(self, sigma: float, is_over: bool, now: int) -> None:
+        """Pay for the image of an excess that held no source."""
+        self._savings_s -= self._allowance_s(sigma, is_over)
+        if is_over:
+            self._trials.append((now, sigma))
+
+    def _allowance_s(self, sigma: float, is_over: bool) -> float:
         rank = 1 + sum(other >= sigma for _, other in self._trials)
-        harmonic = math.log(len(self._trials) + 1.5) + 0.5772
-        return rank * harmonic * SECOND / max(now - start, 1) / _RATE_SHARE
+        # The shares of all ranks add up to a little under 1, and a first excess cannot take everything.
+        share = 1 / (rank * (math.log(len(self._trials) + 4) + np.euler_gamma))
+        return self._savings_s * share * (1.0 if is_over else _GROWING_SHARE)
 
 
 def excess_far_hz(sigma: float, channels: int) -> float:

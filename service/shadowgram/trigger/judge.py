@@ -53,7 +53,7 @@ class Judge:
         )
         if contrast is None:
             return self._candidate(excess, now)
-        trials_hz = self.trials.trials_hz(now, excess.sigma)
+        trials_hz = self.trials.trials_hz(excess.sigma, is_over)
         least = _FEW_COUNTS_MARGIN * self._sigma_needed(trials_hz)
         notices, contrast, peak, is_explained = self._look(contrast, interval, excess, least, now)
         if peak and peak.chance * trials_hz <= self.settings.far_hz:
@@ -64,13 +64,12 @@ class Judge:
                 self.agenda.postpone(excess)
             # Under a lax threshold noise is confirmed too, and is a trial all the same.
             if alerts is not None and peak.chance > _MAY_BE_NOISE:
-                self.trials.record(now, excess.sigma)
+                self.trials.spend(excess.sigma, is_over, now)
             if alerts is not None or may_resume:
                 return notices + (alerts or [])
         if is_explained or self.registry.shines_in(interval):
             return notices
-        if is_over:
-            self.trials.record(now, excess.sigma)
+        self.trials.spend(excess.sigma, is_over, now)
         is_settled = (is_over and not is_outgrown) or excess.sigma > _SURELY_UNCODED_SIGMA
         return notices + (self._candidate(excess, now) if is_settled else [])
 
