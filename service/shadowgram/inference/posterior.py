@@ -1,11 +1,12 @@
 """The normalised posterior of a direction, and its highest-density regions."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from contourpy import LineType, contour_generator
+from contourpy import FillType, LineType, SerialContourGenerator, ZInterp
 from numpy.typing import ArrayLike
 
 from shadowgram.arrays import FloatArray
@@ -15,7 +16,7 @@ from shadowgram.inference.tiles import OVERSHOOT, Tiles, log_sum
 from shadowgram.instrument.frames import (
     DEG2_PER_SR,
     angles_from_vector,
-    separation_deg,
+    map_rings,
     solid_angle_per_tangent_area,
     tangent_from_vector,
     vector_from_angles,
@@ -25,6 +26,14 @@ from shadowgram.instrument.frames import (
 # A tile with at least this probability is cut into this many cells along each axis.
 _PARTS = ((1e-3, 10), (2e-4, 4), (2e-5, 2), (1e-13, 1))
 _MAX_OUTLINE_TILES = 2000  # above which an outline follows the nodes alone
+# `contour_generator` would choose these too, but its checks take longer than the contour.
+_CONTOURS: dict[str, Any] = {
+    "corner_mask": False,
+    "quad_as_tri": False,
+    "line_type": LineType.Separate,
+    "fill_type": FillType.OuterOffset,
+    "z_interp": ZInterp.Linear,
+}
 
 
 class Cells(NamedTuple):
@@ -52,14 +61,13 @@ class Region:
         tiles = tiles[tiles.summary.highest + OVERSHOOT >= self._log_density]
         # A margin all round closes the rings that the edge of the field would cut.
         parts = 4 if len(tiles) < _MAX_OUTLINE_TILES else 2
-        x, y = (np.r_[line[0] - 1e-3, line, line[-1] + 1e-3] for line in tiles.grid_lines(parts))
+        x, y = (np.concatenate([at[:1] - 1e-3, at, at[-1:] + 1e-3]) for at in tiles.grid_lines(parts))
         height = np.maximum(tiles.rasterised(x, y) - self._log_density, -1e4)
         level = min(0.0, height.max() - 1e-3)
-        lines = contour_generator(x * tiles.step[0], y * tiles.step[1], height, line_type=LineType.Separate)
-        return [
-            np.column_stack(angles_from_vector(vector_from_tangent(*np.asarray(ring).T)))
-            for ring in lines.lines(level)
-        ]
+        grid = np.meshgrid(x * tiles.step[0], y * tiles.step[1], copy=False)
+        lines = SerialContourGenerator(*grid, height, None, **_CONTOURS)
+        rings = [np.asarray(ring) for ring in lines.lines(level)]
+        return map_rings(lambda *tangents: angles_from_vector(vector_from_tangent(*tangents)), rings)
 
 
 class Posterior:
@@ -81,15 +89,17 @@ class Posterior:
         )
         order = np.argsort(-log_density)[: np.isfinite(log_density).sum()]
 
-        self._tangents = tan_x[order], tan_y[order]
+        tangents = tan_x[order], tan_y[order]
         self._width = np.maximum(width, height)[order]
-        self._solid_angle = (width * height)[order] * solid_angle_per_tangent_area(*self._tangents)
+        self._solid_angle = (width * height)[order] * solid_angle_per_tangent_area(*tangents)
         self._log_density = log_density[order]
         mass = np.exp(self._log_density - self._log_density[0]) * self._solid_angle
         self._log_norm = self._log_density[0] + np.log(mass.sum())
         self._probability = mass / mass.sum()
         self._held = np.cumsum(self._probability)
-        self._peak = vector_from_tangent(self._tangents[0][0], self._tangents[1][0])
+        self._level = self._held - self._probability / 2
+        self._vector = vector_from_tangent(*tangents)
+        self._peak = self._vector[0]
 
     def __repr__(self) -> str:
         return (
@@ -109,14 +119,16 @@ class Posterior:
     def region(self, probability: float) -> Region:
         """Return the highest-density region that holds `probability`."""
         _check_probability(probability)
-        solid_angle = np.interp(probability, np.r_[0, self._held], np.r_[0, np.cumsum(self._solid_angle)])
-        threshold = np.interp(probability, self._held - self._probability / 2, self._log_density)
+        last = min(self._held.searchsorted(probability), len(self._held) - 1)
+        spare = (self._held[last] - probability) / self._probability[last]
+        solid_angle = self._solid_angle[: last + 1].sum() - spare * self._solid_angle[last]
+        threshold = np.interp(probability, self._level, self._log_density)
         return Region(probability, float(solid_angle * DEG2_PER_SR), self._tiles, float(threshold))
 
     def credible_level(self, theta_deg: float, phi_deg: float) -> float:
         """Return the probability of the smallest region that holds this direction; 1 outside the field."""
         depth = -self._log_density_at(theta_deg, phi_deg)
-        level = np.interp(depth, -self._log_density, self._held - self._probability / 2, left=0.0, right=1.0)
+        level = np.interp(depth, -self._log_density, self._level, left=0.0, right=1.0)
         return min(float(level), 1.0)
 
     def density_per_sr(self, theta_deg: ArrayLike, phi_deg: ArrayLike) -> FloatArray:
@@ -127,17 +139,17 @@ class Posterior:
     def radius_deg(self, probability: float) -> float:
         """Return the great-circle radius about the maximum that holds `probability`."""
         _check_probability(probability)
-        distance = separation_deg(vector_from_tangent(*self._tangents), self._peak)
-        order = np.argsort(distance)
+        offset = self._vector - self._peak
+        chord = np.sqrt(np.einsum("ij,ij->i", offset, offset))
+        order = np.argsort(chord)
         held = np.cumsum(self._probability[order]) - self._probability[order] / 2
-        return max(
-            float(np.interp(probability, held, distance[order])), float(np.degrees(self._width[0])) / 2
-        )
+        radius = 2 * math.asin(np.interp(probability, held, chord[order]) / 2)
+        return math.degrees(max(radius, self._width[0] / 2))
 
     def cells(self) -> Cells:
         """Return the posterior as a weighted cloud of points."""
-        vector = vector_from_tangent(*self._tangents)
-        return Cells(vector, np.degrees(self._width) * vector[:, 2], self._solid_angle, self._probability)
+        width_deg = np.degrees(self._width) * self._vector[:, 2]
+        return Cells(self._vector, width_deg, self._solid_angle, self._probability)
 
     def _log_density_at(self, theta_deg: ArrayLike, phi_deg: ArrayLike) -> FloatArray:
         vector = vector_from_angles(theta_deg, phi_deg)

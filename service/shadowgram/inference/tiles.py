@@ -7,9 +7,9 @@ exact.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from shadowgram.jit import bare_kernel
 LogDensity = Callable[[FloatArray, FloatArray], FloatArray]
 
 OVERSHOOT = 0.5  # the most that the log density may rise above a tile's highest node
-_THIRDS = np.array([-1.0, 0.0, 1.0])
+_CORNERS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
 _SMALLEST = 2.0**-16
 _BEND = 1.2  # the largest second difference of a resolved tile
 _RISE = 10.0  # and the largest difference across it
@@ -50,18 +50,19 @@ class Tiles:
     def __len__(self) -> int:
         return len(self.centre)
 
-    def __getitem__(self, which: BoolArray | IntArray) -> Self:
-        rows = np.flatnonzero(which) if which.dtype == np.bool_ else which
-        centre, half, nodes = (array.take(rows, axis=0) for array in (self.centre, self.half, self.nodes))
-        return replace(self, centre=centre, half=half, nodes=nodes)
+    def __getitem__(self, which: BoolArray | IntArray) -> "Tiles":
+        rows = which.nonzero()[0] if which.dtype == np.bool_ else which
+        return self._like(self.centre.take(rows, 0), self.half.take(rows, 0), self.nodes.take(rows, 0))
 
-    def __add__(self, other: Self) -> Self:
-        return replace(
-            self,
-            centre=np.concatenate([self.centre, other.centre]),
-            half=np.concatenate([self.half, other.half]),
-            nodes=np.concatenate([self.nodes, other.nodes]),
+    def __add__(self, other: "Tiles") -> "Tiles":
+        return self._like(
+            np.concatenate([self.centre, other.centre]),
+            np.concatenate([self.half, other.half]),
+            np.concatenate([self.nodes, other.nodes]),
         )
+
+    def _like(self, centre: FloatArray, half: FloatArray, nodes: FloatArray) -> "Tiles":
+        return Tiles(self.step, self.max_tangent, centre, half, nodes)
 
     @cached_property
     def summary(self) -> Summary:
@@ -77,39 +78,29 @@ class Tiles:
             return np.ones(x.shape, np.bool_)
         return (x * self.step[0]) ** 2 + (y * self.step[1]) ** 2 <= self.max_tangent**2
 
-    def node_positions(self) -> tuple[FloatArray, FloatArray]:
-        """Return x and y of the nodes, each shaped like them."""
-        x, y = self.centre.T[:, :, None] + self.half.T[:, :, None] * _THIRDS
-        return np.broadcast_to(x[:, None, :], self.nodes.shape), np.broadcast_to(
-            y[:, :, None], self.nodes.shape
-        )
-
-    def evaluated(self, log_density: LogDensity) -> Self:
+    def evaluated(self, log_density: LogDensity) -> "Tiles":
         """Return the tiles that reach inside `max_tangent`, with every missing node computed once."""
         tiles = self[self.allows(*np.maximum(np.abs(self.centre) - self.half, 0).T)]
-        missing = np.isnan(tiles.nodes)
-        x, y = (position[missing] for position in tiles.node_positions())
+        missing = tile, row, column = np.isnan(tiles.nodes).nonzero()
+        x = tiles.centre[tile, 0] + tiles.half[tile, 0] * (column - 1)
+        y = tiles.centre[tile, 1] + tiles.half[tile, 1] * (row - 1)
         keys, which = np.unique(_key(x, y, _SMALLEST), return_inverse=True)
         first = np.empty(len(keys), np.int64)
         first[which] = np.arange(len(which))
         tiles.nodes[missing] = log_density(x[first] * self.step[0], y[first] * self.step[1])[which]
         return tiles
 
-    def refined(self, log_density: LogDensity, strictness: float = 1.0) -> Self:
+    def refined(self, log_density: LogDensity, strictness: float = 1.0) -> "Tiles":
         """Return the tiles, split until they are resolved. `strictness` divides every tolerance."""
         tiles, smooth, log_smooth_mass = self, [], -np.inf
         while (split := tiles._unresolved(log_smooth_mass, strictness)).any():
             chosen = split[:, 0] | split[:, 1]
-            halves = tiles[chosen]._halved(0, split[chosen, 0])
-            # `_halved` lists the tiles it left alone, then the lower halves, then the upper ones.
-            in_x, in_y = split[chosen].T
-            quarters = halves._halved(1, np.concatenate([in_y[~in_x], in_y[in_x], in_y[in_x]]))
             # A rough tile stays in play: it may matter once a rival peak has proved small.
             is_smooth = np.maximum(*tiles.summary.roughness.T) * strictness <= 1
             if is_smooth.any():
                 smooth.append(tiles[is_smooth])
                 log_smooth_mass = np.logaddexp(log_smooth_mass, log_sum(tiles.summary.log_mass[is_smooth]))
-            tiles = tiles[~chosen & ~is_smooth] + quarters.evaluated(log_density)
+            tiles = tiles[~chosen & ~is_smooth] + tiles[chosen]._halved(split[chosen]).evaluated(log_density)
         return sum(smooth, tiles)
 
     def _unresolved(self, log_other_mass: float, strictness: float) -> BoolArray:
@@ -122,16 +113,16 @@ class Tiles:
         split: BoolArray = (roughness > 1) & matters & (self.half > _SMALLEST)
         return split
 
-    def _halved(self, axis: int, chosen: BoolArray) -> Self:
-        tiles, parents = self[~chosen], self[chosen]
-        half = parents.half.copy()
-        half[:, axis] /= 2
-        for side in (0, 1):
-            centre, nodes = parents.centre.copy(), np.full_like(parents.nodes, np.nan)
-            centre[:, axis] += half[:, axis] * (2 * side - 1)
-            nodes.swapaxes(1, 2 - axis)[:, ::2] = parents.nodes.swapaxes(1, 2 - axis)[:, side : side + 2]
-            tiles += replace(self, centre=centre, half=half, nodes=nodes)
-        return tiles
+    def _halved(self, split: BoolArray) -> "Tiles":
+        """Return the parts of tiles cut in two along each axis of `split`, with the nodes that they inherit."""
+        parent, corner = (split[:, None] >= _CORNERS).all(axis=2).nonzero()
+        is_cut, side = split[parent], _CORNERS[corner]
+        half = self.half[parent] / (1 + is_cut)
+        finer = np.full((len(self), 5, 5), np.nan)
+        finer[:, ::2, ::2] = self.nodes
+        lines = 2 * side[:, :, None] + (2 - is_cut[:, :, None]) * np.arange(3)
+        nodes = finer[parent[:, None, None], lines[:, 1, :, None], lines[:, 0, None, :]]
+        return self._like(self.centre[parent] + half * is_cut * (2 * side - 1), half, nodes)
 
     def at(self, x: FloatArray, y: FloatArray) -> FloatArray:
         """Return the log density at points; -inf where there is no tile."""
@@ -141,41 +132,38 @@ class Tiles:
             key = _key(np.floor(x / (2 * half[0])), np.floor(y / (2 * half[1])), 1.0)
             place = np.minimum(np.searchsorted(keys, key), len(keys) - 1)
             owner = np.where(keys[place] == key, members[place], owner)
-        return self._interpolate(owner, x, y)
-
-    def rasterised(self, x: FloatArray, y: FloatArray) -> FloatArray:
-        """Return the same as `at`, on the grid [y, x] of two sorted axes."""
-        owner = np.full((len(y), len(x)), -1)
-        low, high = (self.centre - self.half).T, (self.centre + self.half).T
-        rows = zip(np.searchsorted(y, low[1]), np.searchsorted(y, high[1], "right"), strict=True)
-        columns = zip(np.searchsorted(x, low[0]), np.searchsorted(x, high[0], "right"), strict=True)
-        for tile, ((bottom, top), (left, right)) in enumerate(zip(rows, columns, strict=True)):
-            owner[bottom:top, left:right] = tile
-        return self._interpolate(owner, *np.broadcast_arrays(x, y[:, None]))
-
-    def grid_lines(self, parts: int) -> tuple[FloatArray, FloatArray]:
-        """Return the sorted x and y that cut every tile into `parts` along each axis."""
-        x, y = self.centre.T[:, :, None] + self.half.T[:, :, None] * np.linspace(-1, 1, parts + 1)
-        return np.unique(x), np.unique(y)
-
-    def subdivided(self, which: IntArray, parts: int) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Return x, y and the log density at the centres of some tiles' parts, [tile, part y, part x]."""
-        offsets = (2 * np.arange(parts) + 1) / parts - 1
-        weights = _quadratic_weights(offsets)
-        values = self.summary.values[which].reshape(-1, 9) @ np.kron(weights, weights).T
-        values = np.minimum(values, self.summary.highest[which, None] + OVERSHOOT).reshape(-1, parts, parts)
-        along_x, along_y = self.centre[which].T[:, :, None] + self.half[which].T[:, :, None] * offsets
-        x, y = np.broadcast_arrays(along_x[:, None, :], along_y[:, :, None])
-        return x, y, np.where(self.allows(x, y), values, -np.inf)
-
-    def _interpolate(self, owner: IntArray, x: FloatArray, y: FloatArray) -> FloatArray:
-        result, found = np.full(owner.shape, -np.inf), (owner >= 0) & self.allows(x, y)
+        result, found = np.full(x.shape, -np.inf), (owner >= 0) & self.allows(x, y)
         tile = owner[found]
         across = _quadratic_weights((x[found] - self.centre[tile, 0]) / self.half[tile, 0])
         up = _quadratic_weights((y[found] - self.centre[tile, 1]) / self.half[tile, 1])
         values = np.einsum("nj,nji,ni->n", up, self.summary.values[tile], across)
         result[found] = np.minimum(values, self.summary.highest[tile] + OVERSHOOT)
         return result
+
+    def rasterised(self, x: FloatArray, y: FloatArray) -> FloatArray:
+        """Return the same as `at`, on the grid [y, x] of two sorted axes."""
+        low, high = (self.centre - self.half).T, (self.centre + self.half).T
+        columns = x.searchsorted(low[0]), x.searchsorted(high[0], "right")
+        rows = y.searchsorted(low[1]), y.searchsorted(high[1], "right")
+        grid = np.full((len(y), len(x)), -np.inf)
+        _paint(self.centre, self.half, self.summary, x, y, columns, rows, grid)
+        if math.isfinite(self.max_tangent):
+            grid[~self.allows(x, y[:, None])] = -np.inf
+        return grid
+
+    def grid_lines(self, parts: int) -> tuple[FloatArray, FloatArray]:
+        """Return the sorted x and y that cut every tile into `parts` along each axis."""
+        x, y = self.centre.T[:, :, None] + self.half.T[:, :, None] * (np.arange(parts + 1) * 2 / parts - 1)
+        return np.unique(x), np.unique(y)
+
+    def subdivided(self, which: IntArray, parts: int) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return x, y and the log density at the centres of some tiles' parts, [tile, part y, part x]."""
+        offsets, weights = _subdivision(parts)
+        values = self.summary.values[which].reshape(-1, 9) @ weights
+        values = np.minimum(values, self.summary.highest[which, None] + OVERSHOOT).reshape(-1, parts, parts)
+        along_x, along_y = self.centre[which].T[:, :, None] + self.half[which].T[:, :, None] * offsets
+        x, y = np.broadcast_arrays(along_x[:, None, :], along_y[:, :, None])
+        return x, y, np.where(self.allows(x, y), values, -np.inf)
 
     @cached_property
     def _by_size(self) -> list[tuple[FloatArray, IntArray, IntArray]]:
@@ -232,6 +220,31 @@ def _summarise(
         out.roughness[tile, 1] = max(bend_y / _BEND, rise_y / _RISE, least)
 
 
+@bare_kernel
+def _paint(
+    centre: FloatArray,
+    half: FloatArray,
+    summary: Summary,
+    x: FloatArray,
+    y: FloatArray,
+    columns: tuple[IntArray, IntArray],
+    rows: tuple[IntArray, IntArray],
+    grid: FloatArray,
+) -> None:
+    for tile in range(len(centre)):
+        v, ceiling = summary.values[tile], summary.highest[tile] + OVERSHOOT
+        for row in range(rows[0][tile], rows[1][tile]):
+            t = (y[row] - centre[tile, 1]) / half[tile, 1]
+            below, middle, above = t * (t - 1) / 2, 1 - t * t, t * (t + 1) / 2
+            left = below * v[0, 0] + middle * v[1, 0] + above * v[2, 0]
+            inner = below * v[0, 1] + middle * v[1, 1] + above * v[2, 1]
+            right = below * v[0, 2] + middle * v[1, 2] + above * v[2, 2]
+            for column in range(columns[0][tile], columns[1][tile]):
+                s = (x[column] - centre[tile, 0]) / half[tile, 0]
+                value = inner + s * (right - left + s * (right + left - 2 * inner)) / 2
+                grid[row, column] = min(value, ceiling)
+
+
 def log_sum(logs: FloatArray) -> float:
     """Return the logarithm of the sum of exp(`logs`)."""
     top = logs.max()
@@ -241,6 +254,14 @@ def log_sum(logs: FloatArray) -> float:
 def _key(x: FloatArray, y: FloatArray, unit: float) -> IntArray:
     """Return one integer for each point of a lattice of `unit`, in the order of x and then y."""
     return np.rint(x / unit).astype(np.int64) * 2**32 + np.rint(y / unit).astype(np.int64)
+
+
+@cache
+def _subdivision(parts: int) -> tuple[FloatArray, FloatArray]:
+    """Return the centres of a tile's parts along one axis, and the weights [node, part] at them."""
+    offsets = (2 * np.arange(parts) + 1) / parts - 1
+    weights = _quadratic_weights(offsets)
+    return offsets, np.kron(weights, weights).T
 
 
 def _quadratic_weights(offset: FloatArray) -> FloatArray:

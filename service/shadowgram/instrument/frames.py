@@ -4,6 +4,9 @@ Tangent coordinates (tan(theta) cos(phi), tan(theta) sin(phi)) are the natural o
 moves in proportion to them. Vectors have their three components on the last axis.
 """
 
+from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -20,21 +23,21 @@ def vector_from_angles(theta_deg: ArrayLike, phi_deg: ArrayLike) -> FloatArray:
 
 def angles_from_vector(vector: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return (theta, phi) in degrees, with phi in [0, 360)."""
-    x, y, z = np.moveaxis(vector, -1, 0)
+    x, y, z = vector[..., 0], vector[..., 1], vector[..., 2]
     # The second modulo catches a tiny negative angle, which the first rounds up to 360.
     return np.degrees(np.arctan2(np.hypot(x, y), z)), np.degrees(np.arctan2(y, x)) % 360 % 360
 
 
 def vector_from_tangent(tan_x: ArrayLike, tan_y: ArrayLike) -> FloatArray:
     """Return the unit vector with these tangent coordinates."""
-    x, y = np.broadcast_arrays(np.asarray(tan_x, np.float64), np.asarray(tan_y, np.float64))
-    vector: FloatArray = np.stack([x, y, np.ones_like(x)], axis=-1) / np.sqrt(1 + x**2 + y**2)[..., None]
-    return vector
+    x, y = np.asarray(tan_x, np.float64), np.asarray(tan_y, np.float64)
+    z = 1 / np.sqrt(1 + x**2 + y**2)
+    return np.stack([x * z, y * z, z], axis=-1)
 
 
 def tangent_from_vector(vector: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return the tangent coordinates. A direction behind the detector gets ones far outside any field."""
-    x, y, z = np.moveaxis(vector, -1, 0)
+    x, y, z = vector[..., 0], vector[..., 1], vector[..., 2]
     ahead = z > 1e-9
     depth = np.where(ahead, z, 1.0)
     return np.where(ahead, x / depth, 1e9), np.where(ahead, y / depth, 1e9)
@@ -49,6 +52,14 @@ def radec_from_vector(vector: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return (ra, dec) in degrees, with ra in [0, 360)."""
     colatitude, ra = angles_from_vector(vector)
     return ra, 90 - colatitude
+
+
+def map_rings(
+    convert: Callable[[FloatArray, FloatArray], tuple[FloatArray, FloatArray]], rings: Sequence[FloatArray]
+) -> list[FloatArray]:
+    """Return rings of [point, coordinate] in other coordinates. There may be thousands, so all go at once."""
+    points = np.column_stack(convert(*np.concatenate([np.empty((0, 2)), *rings]).T))
+    return [points[start:stop] for start, stop in pairwise(accumulate(map(len, rings), initial=0))]
 
 
 def separation_deg(first: FloatArray, second: FloatArray) -> FloatArray:

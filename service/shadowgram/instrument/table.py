@@ -124,16 +124,13 @@ class TauTable:
     def _correlate_by_fft(
         self, optics: Optics, stored: NDArray[np.complex64], weights: Float32Array
     ) -> Float32Array:
-        y_phases, x_phases, rows, half_columns = stored.shape
-        sky = np.empty((rows, y_phases, 2 * (half_columns - 1), x_phases), np.float32)
-        for (y, x), image in zip(
-            np.ndindex(y_phases, x_phases), _phase_images(optics, stored, weights), strict=True
-        ):
-            sky[:, y, :, x] = image
-        own = sky.reshape(rows * y_phases, -1)
-        return np.ascontiguousarray(
-            _resample(_resample(own, _ruler(optics.y), self.y).T, _ruler(optics.x), self.x).T
-        )
+        own_x, own_y, (y_phases, x_phases) = _ruler(optics.x), _ruler(optics.y), stored.shape[:2]
+        sky = np.empty((own_y.count, own_x.count), np.float32)
+        images = _phase_images(optics, stored, weights)
+        for (y, x), image in zip(np.ndindex(y_phases, x_phases), images, strict=True):
+            part = sky[y::y_phases, x::x_phases]
+            part[:] = image[: len(part), : part.shape[1]]
+        return np.ascontiguousarray(_resample(_resample(sky, own_y, self.y).T, own_x, self.x).T)
 
 
 def _phase_images(
@@ -200,7 +197,7 @@ def _build(instrument: Instrument, x: Ruler, y: Ruler) -> Arrays:
 
 def relative_wall_factor(axis: Axis, tangents: FloatArray) -> FloatArray:
     """Return the lit share of an uncoded axis, as a fraction of that at its `central_tangent`."""
-    lit = wall_factor(axis, np.r_[axis.central_tangent, tangents])
+    lit = wall_factor(axis, np.concatenate([[axis.central_tangent], tangents]))
     relative: FloatArray = lit[1:] / lit[0]
     return relative
 
@@ -251,7 +248,7 @@ def _spanning(lowest: float, highest: float, step: float) -> Ruler:
 def _resample(sky: Float32Array, own: Ruler, wanted: Ruler) -> Float32Array:
     """Return `sky` interpolated along its first axis. Both ends of a camera's own ruler are dark."""
     if own == wanted:
-        return sky[: own.count]
+        return sky
     position = np.clip(wanted.tangents / own.step - own.first, 0, own.count - 1)
     below = np.minimum(position.astype(np.int64), own.count - 2)
     share = (position - below).astype(np.float32)[:, None]

@@ -5,6 +5,8 @@ enough for the longest image-only search.
 """
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import iadd
 from typing import Self
 
 import numpy as np
@@ -48,9 +50,8 @@ class Accumulators:
         self._camera_of_bin = np.repeat(np.arange(len(instrument.cameras)), np.diff(self._first_bins))
         self._shape = (len(instrument.band_edges_kev) - 1, instrument.first_bins[-1])
         self.chunks: dict[Interval, Tally] = {}  # oldest first
-        self._gathered: dict[
-            int, FloatArray
-        ] = {}  # exposure per bin by camera, of the seconds in the history
+        # The exposure of a bin in each camera, for the seconds in the history.
+        self._gathered: dict[int, FloatArray] = {}
         self._stop = self.since = history.stop
         self._settled, self._settled_span = self._empty(), Interval(0, 0)
 
@@ -92,11 +93,7 @@ class Accumulators:
 
     def before(self, slot: int) -> Tally:
         """Return the recent background, up to the second that holds `slot`."""
-        tally = (
-            self._empty() + self._settled
-            if not self.chunks
-            else self._settled + next(reversed(self.chunks.values()))
-        )
+        tally = self._settled + (next(reversed(self.chunks.values())) if self.chunks else self._empty())
         for start in self._seconds_from(slot):
             self._add(tally, start, -1)
         return tally
@@ -111,7 +108,7 @@ class Accumulators:
         earliest = interval.start - max(_RECENT, interval.slots)
         on = (tally for span, tally in self.chunks.items() if interval.start <= span.start < interval.stop)
         off = (tally for span, tally in self.chunks.items() if earliest < span.stop <= interval.start)
-        return sum(on, self._empty()), sum(off, self._empty())
+        return reduce(iadd, on, self._empty()), reduce(iadd, off, self._empty())
 
     def adopt(self, tally: Tally, stop: int) -> None:
         """Take over a background that was gathered up to the slot `stop`, before this history began."""

@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 from shadowgram.arrays import FloatArray
 from shadowgram.inference.posterior import Posterior
 from shadowgram.instrument.clock import utc_from_stream
-from shadowgram.instrument.frames import radec_from_vector, vector_from_angles
+from shadowgram.instrument.frames import map_rings, radec_from_vector, vector_from_angles
 from shadowgram.instrument.model import Instrument
 from shadowgram.trigger.bursts import Burst
 from shadowgram.trigger.catalogue import Catalogue, KnownSource
@@ -153,19 +153,18 @@ class Announcer:
 
 def _region(posterior: Posterior, level: float, attitude: Rotation | None) -> CredibleRegion:
     region = posterior.region(level)
-    sky_rings = None
-    if attitude is not None:
-        on_sky = (radec_from_vector(attitude.apply(vector_from_angles(*ring.T))) for ring in region.rings)
-        sky_rings = [_points(_rounded_longitude(ra), dec.round(_DIGITS)) for ra, dec in on_sky]
-    rings = [_points(ring[:, 0].round(_DIGITS), _rounded_longitude(ring[:, 1])) for ring in region.rings]
+
+    def in_instrument(theta: FloatArray, phi: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return theta.round(_DIGITS), phi.round(_DIGITS) % 360
+
+    def on_sky(theta: FloatArray, phi: FloatArray) -> tuple[FloatArray, FloatArray]:
+        assert attitude is not None
+        ra, dec = radec_from_vector(attitude.apply(vector_from_angles(theta, phi)))
+        return ra.round(_DIGITS) % 360, dec.round(_DIGITS)
+
     return CredibleRegion(
-        probability=level, area_deg2=region.area_deg2, instrument_rings=rings, sky_rings=sky_rings
+        probability=level,
+        area_deg2=region.area_deg2,
+        instrument_rings=[ring.tolist() for ring in map_rings(in_instrument, region.rings)],
+        sky_rings=None if attitude is None else [ring.tolist() for ring in map_rings(on_sky, region.rings)],
     )
-
-
-def _rounded_longitude(degrees: FloatArray) -> FloatArray:
-    return np.round(degrees, _DIGITS) % 360
-
-
-def _points(first: FloatArray, second: FloatArray) -> list[tuple[float, float]]:
-    return list(zip(first.tolist(), second.tolist(), strict=True))

@@ -1,6 +1,7 @@
 """The light curves that the rate search watches: ranges of energy bands, and zones of the detector."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise, product
 
 import numpy as np
@@ -24,6 +25,7 @@ class Channels:
         return self.area[channel] > 0 if channel > self.everything else None
 
 
+@lru_cache(maxsize=8)
 def channels_of(instrument: Instrument) -> Channels:
     """Return every range of bands on the whole detector, and all the bands in each zone."""
     count = len(instrument.band_edges_kev) - 1
@@ -33,7 +35,9 @@ def channels_of(instrument: Instrument) -> Channels:
     in_zone = np.array([*[instrument.live] * len(ranges), *zones])
     in_band = np.array([[first <= band < stop for first, stop in bands] for band in range(count)])
 
-    patches, patch_of_bin = np.unique(in_zone.T, axis=0, return_inverse=True)
+    packed = np.ascontiguousarray(np.packbits(in_zone, axis=0).T)
+    _, sample, patch_of_bin = np.unique(packed.view(f"V{packed.shape[1]}"), return_index=True, return_inverse=True)
+    patches = in_zone.T[sample]
     members = (in_band[:, None] & patches).reshape(-1, len(bands))
     group_of_cell = (np.arange(count)[:, None] * len(patches) + patch_of_bin.ravel()).astype(np.int32)
     bin_area = np.repeat(

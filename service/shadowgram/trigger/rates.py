@@ -167,8 +167,8 @@ def _count(
 @bare_kernel
 def _remove(sums: IntArray, start: int, stop: int, end: int) -> None:
     """Take what lies between `start` and `stop` out of running sums that reach to `end`."""
-    for channel in range(sums.shape[1]):
-        before = sums[start % RING, channel]
-        inside = sums[stop % RING, channel] - before
-        for slot in range(start + 1, end + 1):
-            sums[slot % RING, channel] = before if slot <= stop else sums[slot % RING, channel] - inside
+    first, last = start % RING, stop % RING
+    for slot in range(end, start, -1):
+        row, taken = sums[slot % RING], sums[last if slot > stop else slot % RING]
+        for channel in range(len(row)):
+            row[channel] -= taken[channel] - sums[first, channel]
