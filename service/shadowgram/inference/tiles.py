@@ -24,7 +24,9 @@ _SMALLEST = 2.0**-16
 _BEND = 1.2  # the largest second difference of a resolved tile
 _RISE = 10.0  # and the largest difference across it
 _CUT_ROUGHNESS = 2.0  # of a tile that the prior's limit crosses
+_HEAVIEST = 0.2  # the most probability in a resolved tile
 _MISPLACED = 3e-4  # probability that an unresolved tile may get wrong
+_CROWD = 10  # tiles: if more are that doubtful, each is allowed less, by up to this factor
 
 
 class Summary(NamedTuple):
@@ -93,25 +95,32 @@ class Tiles:
     def refined(self, log_density: LogDensity, strictness: float = 1.0) -> "Tiles":
         """Return the tiles, split until they are resolved. `strictness` divides every tolerance."""
         tiles, smooth, log_smooth_mass = self, [], -np.inf
-        while (split := tiles._unresolved(log_smooth_mass, strictness)).any():
+        while True:
+            is_rough, matters = tiles._doubts(log_smooth_mass, strictness)
+            split = is_rough & matters
+            if not split.any():
+                return sum(smooth, tiles)
             chosen = split[:, 0] | split[:, 1]
             # A rough tile stays in play: it may matter once a rival peak has proved small.
-            is_smooth = np.maximum(*tiles.summary.roughness.T) * strictness <= 1
+            is_smooth = ~(is_rough[:, 0] | is_rough[:, 1])
             if is_smooth.any():
                 smooth.append(tiles[is_smooth])
                 log_smooth_mass = np.logaddexp(log_smooth_mass, log_sum(tiles.summary.log_mass[is_smooth]))
             tiles = tiles[~chosen & ~is_smooth] + tiles[chosen]._halved(split[chosen]).evaluated(log_density)
-        return sum(smooth, tiles)
 
-    def _unresolved(self, log_other_mass: float, strictness: float) -> BoolArray:
-        """Return whether to split, [tile, (x, y)]."""
+    def _doubts(self, log_other_mass: float, strictness: float) -> tuple[BoolArray, BoolArray]:
+        """Return whether a tile is too rough to interpolate, and whether that matters, [tile, (x, y)]."""
         summary = self.summary
         log_total = np.logaddexp(log_sum(summary.log_mass), log_other_mass)
-        probability = np.exp(np.minimum(summary.log_most_mass - log_total, 0))[:, None]
-        roughness = summary.roughness * strictness
-        matters = probability * np.minimum(roughness / 8, 1) * strictness**2 > _MISPLACED
-        split: BoolArray = (roughness > 1) & matters & (self.half > _SMALLEST)
-        return split
+        probability = np.exp(summary.log_mass - log_total)[:, None]
+        # Three nodes can straddle a kink and look smooth, so no tile may hold too much.
+        roughness = np.maximum(summary.roughness, probability / _HEAVIEST) * strictness
+        is_rough = (roughness > 1) & (self.half > _SMALLEST)
+        most = np.exp(np.minimum(summary.log_most_mass - log_total, 0))[:, None]
+        doubt = most * np.minimum(roughness / 8, 1) * is_rough * strictness**2
+        # Thousands of faint peaks make the edge of a wide region, and their errors add up.
+        crowding = doubt[doubt <= _MISPLACED].sum() / (_CROWD * _MISPLACED)
+        return is_rough, doubt > _MISPLACED / min(max(crowding, 1), _CROWD)
 
     def _halved(self, split: BoolArray) -> "Tiles":
         """Return the parts of tiles cut in two along each axis of `split`, with the nodes that they inherit."""
