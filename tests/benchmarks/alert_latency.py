@@ -9,9 +9,9 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from shadowgram.pipeline import Pipeline
 
 from shadowgram import load_instrument
+from shadowgram.pipeline import Pipeline
 from shadowgram.simulation import Burst, Scenario, simulate
 from shadowgram_protocol import Alert, Sender, Subscriber
 from tests.benchmarks.live import live_daemon

@@ -1,4 +1,7 @@
-"""The whole daemon, with nothing dropped, beside a bare PULL loop that only histograms the same batches."""
+"""The whole daemon, with nothing dropped, beside a bare PULL loop that only histograms the same batches.
+
+The batches are encoded beforehand, so that the sender holds back neither.
+"""
 
 import multiprocessing
 import time
@@ -7,16 +10,17 @@ import numpy as np
 import zmq
 
 from shadowgram import load_instrument
-from shadowgram_protocol import PhotonBatch, Sender
+from shadowgram_protocol import PhotonBatch
 from tests.benchmarks.live import BATCH_EVENTS, background, live_daemon
 
-BATCHES = 10_000
+BATCHES = 6_000
 
 
-def send(endpoint, batches):
-    with Sender(endpoint) as sender:
-        for batch in batches:
-            sender.send_batch(batch)
+def send(endpoint, frames):
+    with zmq.Context() as context, context.socket(zmq.PUSH) as socket:
+        socket.connect(endpoint)
+        for frame in frames:
+            socket.send(frame, copy=False)
 
 
 def histogram(pipe, batches, width, bins):
@@ -30,7 +34,7 @@ def histogram(pipe, batches, width, bins):
         pipe.recv()
 
 
-def bare_rate(instrument, rate_hz):
+def bare_rate(instrument, frames):
     width, height = np.max([camera.detector.bins for camera in instrument.cameras], axis=0)
     if len(instrument.cameras) > 1:  # crossed cameras: x + y is the bin along each
         width, height = 1, width + height
@@ -38,20 +42,19 @@ def bare_rate(instrument, rate_hz):
     ours, theirs = processes.Pipe()
     loop = processes.Process(target=histogram, args=(theirs, BATCHES, width, width * height))
     loop.start()
-    port, batches = ours.recv(), background(instrument, rate_hz, BATCHES)
+    port = ours.recv()
     began = time.perf_counter()
-    send(f"tcp://127.0.0.1:{port}", batches)
+    send(f"tcp://127.0.0.1:{port}", frames)
     rate = ours.recv() / (time.perf_counter() - began)
     ours.send("done")
     loop.join()
     return rate
 
 
-def daemon_rate(instrument, rate_hz):
+def daemon_rate(instrument, frames):
     with live_daemon(instrument.name) as daemon:
-        batches = background(instrument, rate_hz, BATCHES)
         began = time.perf_counter()
-        send(daemon.ingest, batches)
+        send(daemon.ingest, frames)
         status = daemon.wait_until_searched(BATCHES)
         elapsed_s = time.perf_counter() - began
         assert status.counters["events"] == BATCHES * BATCH_EVENTS, status.counters
@@ -62,7 +65,8 @@ def main():
     print("instrument  counts/s in the stream  daemon (M events/s)  bare loop  ratio  resident MB")
     for name, rate_hz in (("hete-wxm", 1e5), ("hete-wxm", 1e6), ("ibis-isgri", 1e5), ("ibis-isgri", 1e6)):
         instrument = load_instrument(name)
-        bare, (whole, resident_mb) = bare_rate(instrument, rate_hz), daemon_rate(instrument, rate_hz)
+        frames = [batch.encode() for batch in background(instrument, rate_hz, BATCHES)]
+        bare, (whole, resident_mb) = bare_rate(instrument, frames), daemon_rate(instrument, frames)
         rates = f"{whole / 1e6:20.1f} {bare / 1e6:10.1f} {whole / bare:6.2f}"
         print(f"{name:<11} {rate_hz:22.0e} {rates} {resident_mb:12.0f}")
 

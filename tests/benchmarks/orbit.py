@@ -1,5 +1,6 @@
 """Sixteen hours of Swift/BAT rates as uncoded background, with and without injected bursts."""
 
+import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -17,9 +18,9 @@ REAL_BURSTS = {"sw00010385001": 531662229.2, "sw00085791007": 531848706.5}
 SPACING_S, SETTLING_S, SNR = 150.0, 20.0, 15.0
 
 
-def search_file(instrument, task):
+def search_file(instrument, seed, task):
     path, inject = task
-    rng, bursts = np.random.default_rng([int(path.name[2:13]), inject]), []
+    rng, bursts = np.random.default_rng([int(path.name[2:13]), inject, seed]), []
     span = timeline(Scenario(light_curve=path))
     for start, stop in span.good if inject else ():
         for time in np.arange(start + SETTLING_S, stop - SETTLING_S, SPACING_S):
@@ -45,12 +46,14 @@ def search_file(instrument, task):
     return np.diff(span.good).sum() / 3600, levels, missed, others, candidates
 
 
-def main():
+def main(seed=0):
     instrument = plane(Path(tempfile.mkdtemp()))
     paths = sorted((find_flight_data() / "bat-rates").glob("*.lc.gz"))
     with start_workers() as workers:
         for inject in (False, True):
-            results = list(workers.map(partial(search_file, instrument), [(path, inject) for path in paths]))
+            results = list(
+                workers.map(partial(search_file, instrument, seed), [(path, inject) for path in paths])
+            )
             for path, (*_, candidates) in zip(paths, results, strict=True):
                 if not inject and (real := REAL_BURSTS.get(path.name[:13])):
                     lag = min(np.array(candidates) - real, key=abs)
@@ -69,4 +72,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))

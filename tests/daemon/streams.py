@@ -3,9 +3,9 @@
 from functools import cache
 
 import numpy as np
-from shadowgram.pipeline import Pipeline
 
 from shadowgram import load_instrument
+from shadowgram.pipeline import Pipeline
 from shadowgram.simulation import Burst, Scenario, simulate
 from shadowgram_protocol import Alert
 

@@ -147,6 +147,16 @@ def test_rings_enclose_the_area_and_the_directions_of_their_region(crossed):
     assert cells.solid_angle_sr[inside].sum() * DEG2_PER_SR == pytest.approx(region.area_deg2, rel=0.08)
 
 
+def test_the_compiled_raster_is_the_density_at_its_points(crossed):
+    counts = draw(crossed, np.random.default_rng(6), (0.2, 0.1), 170, 100, 0.1)
+    seen = observation(crossed, *counts, 0.1)
+    tiles = search(seen, Likelihood(seen, "exact"), 0.3)
+    x, y = ((lines[1:] + 2 * lines[:-1]) / 3 for lines in tiles.grid_lines(2))
+    expected = tiles.at(*np.meshgrid(x, y))
+    assert 0.01 < np.isfinite(expected).mean() < 1
+    np.testing.assert_allclose(tiles.rasterised(x, y), expected, atol=1e-9)
+
+
 def test_a_million_counts_are_placed_within_their_tiny_regions(crossed):
     rng, levels = np.random.default_rng(7), []
     for _ in range(25):

@@ -1,6 +1,7 @@
 """The daemon saves, serves and embeds its sky maps."""
 
 import base64
+import io
 import json
 import os
 from itertools import pairwise
@@ -8,6 +9,7 @@ from urllib.error import HTTPError
 from urllib.request import urlopen
 
 import pytest
+from astropy.io import fits
 
 from shadowgram.outputs.skymap import sky_map_fits
 from shadowgram_protocol import Sender
@@ -25,20 +27,27 @@ def fetch(url):
             return error.code
 
 
+def assert_is_map_of(notice, content):
+    """Another process may differ in the last bits."""
+    found, expected = (fits.getdata(io.BytesIO(each)) for each in (content, sky_map_fits(notice)))
+    assert found["UNIQ"].tolist() == expected["UNIQ"].tolist()
+    assert found["PROBDENSITY"] == pytest.approx(expected["PROBDENSITY"], rel=1e-6)
+
+
 def ask_for_map(daemon, sequence):
     return json.loads(daemon.ask(json.dumps({"request": "sky_map", "sequence": sequence})))
 
 
 def test_a_map_can_be_fetched_as_soon_as_its_alert_is_out_and_after_a_restart(serve):
-    daemon, expected = serve(f"http = {(port := free_port())}"), sky_map_fits(notices()[0])
+    daemon = serve(f"http = {(port := free_port())}")
     with daemon.subscriber(since=0) as subscriber, Sender(daemon.ingest) as sender:
         for batch in stream():
             sender.send_batch(batch)
         (first,) = receive_alerts(subscriber, 1)
-        assert fetch(first.healpix_url) == expected
+        assert_is_map_of(notices()[0], served := fetch(first.healpix_url))
     assert daemon.command.terminate() == 0
     daemon.start()
-    assert fetch(first.healpix_url) == base64.b64decode(ask_for_map(daemon, 1)["healpix_file"]) == expected
+    assert fetch(first.healpix_url) == base64.b64decode(ask_for_map(daemon, 1)["healpix_file"]) == served
     assert "not an alert" in ask_for_map(daemon, 99)["error"]
     for path in (
         "maps/none.multiorder.fits",
@@ -66,7 +75,7 @@ def test_alerts_go_out_while_a_map_cannot_be_written(serve):
     os.mkfifo(pipe)
     daemon.send(stream())
     assert unnumbered(daemon.journal()) == unnumbered(alerts())
-    assert pipe.read_bytes() == sky_map_fits(notices()[0])
+    assert_is_map_of(notices()[0], pipe.read_bytes())
     assert wait_for(lambda: daemon.status().degraded)[0].startswith("sky maps: ")
     wait_for(lambda: "healpix_file" in ask_for_map(daemon, 2))
 
@@ -95,9 +104,9 @@ def test_an_embedded_map_follows_in_an_update_and_never_after_a_later_record(ser
     assert [alert.ra for alert in journal if not alert.healpix_file] == [alert.ra for alert in expected]
     assert journal[0].healpix_file is None
     assert journal[-1].alert_type == expected[-1].alert_type
-    maps = {getattr(notice.message, "ra", None): sky_map_fits(notice) for notice in notices(**changes)}
+    by_ra = {getattr(notice.message, "ra", None): notice for notice in notices(**changes)}
     for before, alert in pairwise(journal):
         if alert.healpix_file:
             assert (alert.alert_type, alert.ra) == ("update", before.ra)
-            assert base64.b64decode(alert.healpix_file) == maps[alert.ra]
+            assert_is_map_of(by_ra[alert.ra], base64.b64decode(alert.healpix_file))
     assert not (daemon.state_dir / "maps").exists()

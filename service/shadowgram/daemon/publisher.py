@@ -83,5 +83,5 @@ class Publisher:
 
     def _unused(self, wanted: str) -> str:
         """Return `wanted`, with a suffix if the journal has it, as it does when a recording is sent again."""
-        names = chain([wanted], (f"{wanted}_{number}" for number in count(2)))
+        names = chain([wanted], (f"{wanted}-{number}" for number in count(2)))
         return next(name for name in names if not self._journal.has_id(name))

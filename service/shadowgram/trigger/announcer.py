@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from itertools import count
 from typing import Any, NamedTuple
 
-import numpy as np
 from scipy.spatial.transform import Rotation
 
 from shadowgram.arrays import FloatArray
@@ -25,7 +24,9 @@ from shadowgram_protocol.batch import Tense
 from shadowgram_protocol.messages import Alert, Candidate, CredibleRegion
 
 LEVELS = (0.683, 0.955, 0.997)
-_DIGITS = 7  # of a degree in a ring
+# The last bits of a result depend on the processor, and even on whether a kernel came from the cache.
+_DECIMALS = 7  # of a degree in a position
+_FIGURES = 6  # of any other measurement
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,12 +69,12 @@ class Announcer:
             **self._pointing(attitude),
             **(self._on_the_sky(posterior, attitude) if attitude is not None else {}),
             alert_type="initial" if burst.records == 1 else "update",
-            image_snr=position.sigma,
+            image_snr=_rounded(position.sigma),
             image_duration=position.interval.seconds,
             image_start_stream_time=position.interval.start / SECOND,
             image_energy_range=self._energy_range(0, -1),
-            instrument_theta=posterior.theta_deg,
-            instrument_phi=posterior.phi_deg,
+            instrument_theta=round(posterior.theta_deg, _DECIMALS),
+            instrument_phi=round(posterior.phi_deg, _DECIMALS) % 360,
             containment_probability=LEVELS[0],
             systematic_included=self.systematic_error_deg > 0,
             posterior_method=posterior.method,
@@ -104,16 +105,16 @@ class Announcer:
             "trigger_time": self._utc(trigger.start),
             "trigger_stream_time": trigger.start / SECOND,
             # An exact zero would claim more than any model can know.
-            "far": max(far_hz, 1e-300),
+            "far": _rounded(max(far_hz, 1e-300)),
         }
         if excess is None:
             return fields
         return fields | {
-            "rate_snr": excess.sigma,
+            "rate_snr": _rounded(excess.sigma),
             "rate_duration": trigger.seconds,
             "rate_energy_range": self._energy_range(*self._channel_bands[excess.channel]),
-            "net_count_rate": (excess.counts - excess.expected) / trigger.seconds,
-            "background_count_rate": excess.expected / trigger.seconds,
+            "net_count_rate": _rounded((excess.counts - excess.expected) / trigger.seconds),
+            "background_count_rate": _rounded(excess.expected / trigger.seconds),
         }
 
     def _on_the_sky(self, posterior: Posterior, attitude: Rotation) -> dict[str, Any]:
@@ -122,9 +123,9 @@ class Announcer:
         )
         known = self._catalogue.match(posterior, attitude)
         return {
-            "ra": float(ra),
-            "dec": float(dec),
-            "ra_dec_error": posterior.radius_deg(LEVELS[0]),
+            "ra": round(float(ra), _DECIMALS) % 360,
+            "dec": round(float(dec), _DECIMALS),
+            "ra_dec_error": _rounded(posterior.radius_deg(LEVELS[0])),
             "known_source": known,
         }
 
@@ -151,20 +152,24 @@ class Announcer:
         return name
 
 
+def _rounded(value: float) -> float:
+    return float(f"{value:.{_FIGURES}g}")
+
+
 def _region(posterior: Posterior, level: float, attitude: Rotation | None) -> CredibleRegion:
     region = posterior.region(level)
 
     def in_instrument(theta: FloatArray, phi: FloatArray) -> tuple[FloatArray, FloatArray]:
-        return theta.round(_DIGITS), phi.round(_DIGITS) % 360
+        return theta.round(_DECIMALS), phi.round(_DECIMALS) % 360
 
     def on_sky(theta: FloatArray, phi: FloatArray) -> tuple[FloatArray, FloatArray]:
         assert attitude is not None
         ra, dec = radec_from_vector(attitude.apply(vector_from_angles(theta, phi)))
-        return ra.round(_DIGITS) % 360, dec.round(_DIGITS)
+        return ra.round(_DECIMALS) % 360, dec.round(_DECIMALS)
 
     return CredibleRegion(
         probability=level,
-        area_deg2=region.area_deg2,
+        area_deg2=_rounded(region.area_deg2),
         instrument_rings=[ring.tolist() for ring in map_rings(in_instrument, region.rings)],
         sky_rings=None if attitude is None else [ring.tolist() for ring in map_rings(on_sky, region.rings)],
     )

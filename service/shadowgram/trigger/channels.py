@@ -36,7 +36,9 @@ def channels_of(instrument: Instrument) -> Channels:
     in_band = np.array([[first <= band < stop for first, stop in bands] for band in range(count)])
 
     packed = np.ascontiguousarray(np.packbits(in_zone, axis=0).T)
-    _, sample, patch_of_bin = np.unique(packed.view(f"V{packed.shape[1]}"), return_index=True, return_inverse=True)
+    _, sample, patch_of_bin = np.unique(
+        packed.view(f"V{packed.shape[1]}"), return_index=True, return_inverse=True
+    )
     patches = in_zone.T[sample]
     members = (in_band[:, None] & patches).reshape(-1, len(bands))
     group_of_cell = (np.arange(count)[:, None] * len(patches) + patch_of_bin.ravel()).astype(np.int32)

@@ -1,0 +1,21 @@
+import numpy as np
+import pytest
+
+from shadowgram.trigger.false_alarms import RateTrials
+from shadowgram.trigger.timeline import SECOND
+
+HOURS = 4
+
+
+@pytest.mark.parametrize("excesses_hz", [0.03, 0.5])
+@pytest.mark.parametrize("restless_s", [300, 3600], ids=["in spells", "always"])
+def test_no_orbit_overdraws_the_allowance_of_false_alarms(excesses_hz, restless_s):
+    """An image passes with the chance far / trials_hz, so the sum of 1 / trials_hz is the time paid for."""
+    rng, trials, paid_s = np.random.default_rng(0), RateTrials(), 0.0
+    for second in range(3600 * HOURS):
+        now = second * SECOND + second // 3600 * 5000 * SECOND  # a gap follows each hour
+        trials.earn(1.0, now)
+        for sigma in rng.uniform(4.5, 10, rng.poisson(excesses_hz * (second % 3600 < restless_s))):
+            paid_s += 1 / trials.trials_hz(sigma, is_over=True)
+            trials.spend(sigma, True, now)
+    assert 1 / 3 < paid_s / (3600 * HOURS) < 1
