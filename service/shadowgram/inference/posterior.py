@@ -28,6 +28,7 @@ _PARTS = ((1e-3, 10), (2e-4, 4), (2e-5, 2), (1e-13, 1))
 _MAX_OUTLINE_TILES = 2000  # above which an outline follows the nodes alone
 # `contour_generator` would choose these too, but its checks take longer than the contour.
 _CONTOURS: dict[str, Any] = {
+    "mask": None,
     "corner_mask": False,
     "quad_as_tri": False,
     "line_type": LineType.Separate,
@@ -65,7 +66,7 @@ class Region:
         height = np.maximum(tiles.rasterised(x, y) - self._log_density, -1e4)
         level = min(0.0, height.max() - 1e-3)
         grid = np.meshgrid(x * tiles.step[0], y * tiles.step[1], copy=False)
-        lines = SerialContourGenerator(*grid, height, None, **_CONTOURS)
+        lines = SerialContourGenerator(*grid, height, **_CONTOURS)
         rings = [np.asarray(ring) for ring in lines.lines(level)]
         return map_rings(lambda *tangents: angles_from_vector(vector_from_tangent(*tangents)), rings)
 
@@ -119,7 +120,7 @@ class Posterior:
     def region(self, probability: float) -> Region:
         """Return the highest-density region that holds `probability`."""
         _check_probability(probability)
-        last = min(self._held.searchsorted(probability), len(self._held) - 1)
+        last = min(int(self._held.searchsorted(probability)), len(self._held) - 1)
         spare = (self._held[last] - probability) / self._probability[last]
         solid_angle = self._solid_angle[: last + 1].sum() - spare * self._solid_angle[last]
         threshold = np.interp(probability, self._level, self._log_density)

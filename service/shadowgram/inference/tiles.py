@@ -94,7 +94,8 @@ class Tiles:
 
     def refined(self, log_density: LogDensity, strictness: float = 1.0) -> "Tiles":
         """Return the tiles, split until they are resolved. `strictness` divides every tolerance."""
-        tiles, smooth, log_smooth_mass = self, [], -np.inf
+        tiles, log_smooth_mass = self, -np.inf
+        smooth: list[Tiles] = []
         while True:
             is_rough, matters = tiles._doubts(log_smooth_mass, strictness)
             split = is_rough & matters
@@ -123,8 +124,8 @@ class Tiles:
         return is_rough, doubt > _MISPLACED / min(max(crowding, 1), _CROWD)
 
     def _halved(self, split: BoolArray) -> "Tiles":
-        """Return the parts of tiles cut in two along each axis of `split`, with the nodes that they inherit."""
-        parent, corner = (split[:, None] >= _CORNERS).all(axis=2).nonzero()
+        """Return the parts of tiles cut in two along each axis of `split`, with their inherited nodes."""
+        parent, corner = np.nonzero((split[:, None] >= _CORNERS).all(axis=2))
         is_cut, side = split[parent], _CORNERS[corner]
         half = self.half[parent] / (1 + is_cut)
         finer = np.full((len(self), 5, 5), np.nan)
@@ -270,7 +271,7 @@ def _subdivision(parts: int) -> tuple[FloatArray, FloatArray]:
     """Return the centres of a tile's parts along one axis, and the weights [node, part] at them."""
     offsets = (2 * np.arange(parts) + 1) / parts - 1
     weights = _quadratic_weights(offsets)
-    return offsets, np.kron(weights, weights).T
+    return offsets, np.kron(weights, weights).T.astype(np.float64)
 
 
 def _quadratic_weights(offset: FloatArray) -> FloatArray:
