@@ -1,5 +1,6 @@
 """The `shadowgram` command. Each subcommand imports what is heavy only when it runs."""
 
+import gc
 import os
 import sys
 
@@ -59,6 +60,8 @@ def main() -> None:
     """Run the command line. Typer itself ends quietly on Ctrl-C and on a broken pipe."""
     # The matrices are small, and idle BLAS threads would spin on the cores that the sockets need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make many lasting objects, and by default the collector walks them again and again.
+    gc.set_threshold(100_000)
     try:
         app(prog_name="shadowgram")
     except (InputError, ConnectionError) as error:

@@ -13,7 +13,7 @@ import numpy as np
 from shadowgram.arrays import Float32Array, FloatArray, IntArray
 from shadowgram.inference.quadrature import BROAD_SPACING, WINDOW, broad_integral, gaussian_integral
 from shadowgram.inference.terms import approximate_term, exact_term
-from shadowgram.jit import bare_kernel, inner_kernel
+from shadowgram.jit import bare_kernel, inlined_kernel, inner_kernel
 
 MIN_OPEN_AREA = 1e-7  # a direction that lights less of the detector is outside the field
 _MIN_OPEN = 1e-6  # a bin less open than this is dark
@@ -37,9 +37,10 @@ class TermTable(NamedTuple):
 
 
 class Shadows(NamedTuple):
-    """Direction n opens bin i of camera c by fraction[row[n, c], i] * wall[n, c]."""
+    """Direction n opens bin i of camera c by fraction[row[c, n], i] * wall[c, n]."""
 
     fraction: Float32Array
+    sums: FloatArray  # of f_i over the bins, [row, flux]; NaN until needed
     row: IntArray
     wall: FloatArray
     open_area: FloatArray  # omega per unit flux, by direction
@@ -57,7 +58,6 @@ class LitCells(NamedTuple):
 class _Work(NamedTuple):
     """Scratch space, since bare kernels cannot make their own."""
 
-    sums: FloatArray  # [shadow, flux]; a one-dimensional camera casts the same shadow for many directions
     window: FloatArray
     log_integrand: FloatArray
     opened: IntArray
@@ -72,8 +72,8 @@ def term_table(kinds: FloatArray, exact: bool, counts: float, excess: float) -> 
     # Cubic interpolation errs as the fourth power of the step, and a bright burst magnifies the error.
     stride = max(1, math.ceil(excess ** (1 / 6) / 2.0))
     step = BROAD_SPACING / stride
-    lowest = math.ceil(-math.log(_MIN_OPEN) / step) * 2 + 4
-    top = math.log((counts + 20) / MIN_OPEN_AREA) + WINDOW * BROAD_SPACING
+    lowest = math.ceil(-math.log(_MIN_OPEN) / step) * 2 + 4 + WINDOW * stride
+    top = math.log((counts + 20) / MIN_OPEN_AREA) + 2 * WINDOW * BROAD_SPACING
     flux = np.exp(np.arange(-lowest * step - 3, top, step))
     cubic = np.linalg.inv(np.vander(np.expm1(step * np.arange(-1, 3)), increasing=True))
     values, filled = np.empty((len(kinds), len(flux))), np.zeros((len(kinds), 2), np.int64)
@@ -96,7 +96,7 @@ def _fill(table: TermTable, kind: int, start: int, stop: int) -> None:
     table.filled[kind, 0], table.filled[kind, 1] = start, stop
 
 
-@inner_kernel
+@inlined_kernel
 def _dimming(
     flux: FloatArray, step: float, c: FloatArray, fraction: np.float32
 ) -> tuple[int, float, float, float, float]:
@@ -166,30 +166,56 @@ def _sum_terms(
 
 
 @inner_kernel
+def _fill_sums(
+    table: TermTable,
+    cells: LitCells,
+    shadows: Shadows,
+    n: int,
+    camera: int,
+    first: int,
+    stride: int,
+    work: _Work,
+) -> None:
+    """Compute what is missing of one shadow's window in `shadows.sums`."""
+    row = shadows.row[camera, n]
+    for node in range(WINDOW):
+        if math.isnan(shadows.sums[row, first + node * stride]):
+            # Windows mostly move by a node or two, so a new one is laid beside the known ones.
+            missing = 1
+            while node + missing < WINDOW and math.isnan(
+                shadows.sums[row, first + (node + missing) * stride]
+            ):
+                missing += 1
+            new = first + (node if node else missing - WINDOW) * stride
+            _sum_terms(table, cells, camera, shadows.fraction[row], new, stride, work)
+            for other in range(WINDOW):
+                shadows.sums[row, new + other * stride] = work.window[other]
+
+
+@inlined_kernel
 def _log_integrand(
     table: TermTable, cells: LitCells, shadows: Shadows, n: int, start: int, stride: int, work: _Work
 ) -> int:
     """Put log(omega L) of direction `n` at each flux of a window into `work`, and return the highest node."""
-    area, log_integrand, sums = shadows.open_area[n], work.log_integrand, work.sums
+    area, log_integrand, sums = shadows.open_area[n], work.log_integrand, shadows.sums
     log_omega = math.log(table.flux[start] * area)
     for node in range(WINDOW):
-        log_integrand[node] = (
-            log_omega + node * stride * table.step - table.flux[start + node * stride] * area
-        )
-    for camera in range(shadows.row.shape[1]):
-        row, wall = shadows.row[n, camera], shadows.wall[n, camera]
+        flux = table.flux[np.uint64(start + node * stride)]
+        log_integrand[node] = log_omega + node * stride * table.step - flux * area
+    for camera in range(len(shadows.row)):
+        row, wall = np.uint64(shadows.row[camera, n]), shadows.wall[camera, n]
         shift, weights, taps = 0, (1.0, 0.0, 0.0, 0.0), 1 if wall > _MIN_OPEN else 0
         if _MIN_OPEN < wall < 1 - _MIN_OPEN:
             shift, w0, w1, w2, w3 = _dimming(table.flux, table.step, table.cubic, np.float32(wall))
             weights, taps = (w0, w1, w2, w3), 4
         for tap in range(taps):
-            first = start + shift + tap
+            first, total = start + shift + tap, 0.0
             for node in range(WINDOW):
-                if math.isnan(sums[row, first + node * stride]):
-                    _sum_terms(table, cells, camera, shadows.fraction[row], first, stride, work)
-                    for other in range(WINDOW):
-                        sums[row, first + other * stride] = work.window[other]
-                log_integrand[node] += weights[tap] * sums[row, first + node * stride]
+                total += sums[row, np.uint64(first + node * stride)]
+            if math.isnan(total):
+                _fill_sums(table, cells, shadows, n, camera, first, stride, work)
+            for node in range(WINDOW):
+                log_integrand[node] += weights[tap] * sums[row, np.uint64(first + node * stride)]
     peak = 0
     for node in range(1, WINDOW):
         peak = node if log_integrand[node] > log_integrand[peak] else peak
@@ -201,7 +227,7 @@ def _integrate(
     table: TermTable, cells: LitCells, shadows: Shadows, omega: float, work: _Work, result: FloatArray
 ) -> None:
     log_integrand, broad = work.log_integrand, table.stride
-    highest = len(table.flux) - WINDOW * broad - 8
+    highest = len(table.flux) - 2 * WINDOW * broad - 8
     stride = broad
     for n in range(len(result)):
         area = shadows.open_area[n]
@@ -251,7 +277,6 @@ def log_marginal_likelihood(table: TermTable, cells: LitCells, shadows: Shadows,
     """Return the log of L integrated over omega, by direction; -inf outside the field. `omega` is a guess."""
     room = len(cells.kind) + 1
     work = _Work(
-        sums=np.full((len(shadows.fraction), len(table.flux)), np.nan),
         window=np.empty(WINDOW),
         log_integrand=np.empty(WINDOW),
         opened=np.empty(room, np.int64),
@@ -260,6 +285,6 @@ def log_marginal_likelihood(table: TermTable, cells: LitCells, shadows: Shadows,
         shift=np.empty(room, np.int64),
         dimmed=np.empty((room, 4)),
     )
-    result = np.empty(len(shadows.row))
+    result = np.empty(len(shadows.open_area))
     _integrate(table, cells, shadows, omega, work, result)
     return result

@@ -1,16 +1,17 @@
 """The likelihood of a direction, given the counts of a burst and what is known of their background."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
 from shadowgram.arrays import BoolArray, FloatArray, IntArray
-from shadowgram.inference.amplitude import LitCells, Shadows, log_marginal_likelihood, term_table
+from shadowgram.inference.amplitude import LitCells, log_marginal_likelihood, term_table
 from shadowgram.inference.background import Background
+from shadowgram.inference.casting import Caster
 from shadowgram.instrument.model import Instrument
-from shadowgram.instrument.shadow import Optics, optics_of
-from shadowgram.instrument.table import relative_wall_factor
+from shadowgram.instrument.shadow import optics_of
 
 Method = Literal["exact", "approximate"]
 
@@ -33,11 +34,10 @@ class Likelihood:
     def __init__(self, observation: Observation, method: Method) -> None:
         gross, background, share = observation.gross, observation.background, observation.share
         self._cameras = optics_of(observation.instrument)
-        self._bin_share = share.sum(axis=0).astype(np.float32)
 
         # Only cells with counts enter the sum over bins.
         lit = (gross > 0) & (share > 0)
-        self._wanted, columns, kind_of_cell = [], [], []
+        wanted, columns, kind_of_cell = [], [], []
         kinds: list[FloatArray] = []
         for optics in self._cameras:
             bands, bins = np.nonzero(lit[:, optics.bins])
@@ -45,7 +45,7 @@ class Likelihood:
             cell = (bands, bins + optics.bins.start)
             rows = np.column_stack([gross[cell], background.shape[cell], background.scale[cell], share[cell]])
             order, is_new = _grouped(rows)
-            self._wanted.append(np.flatnonzero(is_wanted))
+            wanted.append(np.flatnonzero(is_wanted))
             columns.append((np.cumsum(is_wanted) - 1)[bins[order]])
             kind_of_cell.append(sum(len(earlier) for earlier in kinds) + np.cumsum(is_new) - 1)
             kinds.append(rows[order[is_new]])
@@ -58,6 +58,12 @@ class Likelihood:
         self._table = term_table(
             np.concatenate(kinds), method == "exact", float(gross[lit].sum()), max(excess, 0.0)
         )
+        fluxes = len(self._table.flux)
+        self._new_caster = partial(
+            Caster, self._cameras, wanted, share.sum(axis=0).astype(np.float32), fluxes
+        )
+        self._caster = self._new_caster()
+        self._chunk = max(_CHUNK_VALUES // (max(map(len, wanted)) + fluxes), 1)
 
     @property
     def is_separable(self) -> bool:
@@ -75,47 +81,16 @@ class Likelihood:
         )
 
     def __call__(self, tan_x: FloatArray, tan_y: FloatArray) -> FloatArray:
-        """Return the log likelihood of each direction; -inf outside the field. Sort by `tan_x` for speed."""
-        widest = max(len(wanted) for wanted in self._wanted) + len(self._table.flux)
-        chunk = len(tan_x) + 1 if self.is_separable else max(_CHUNK_VALUES // widest, 1)
-        result = np.empty(len(tan_x))
-        for start in range(0, len(tan_x), chunk):
-            part = slice(start, start + chunk)
-            shadows = self._shadows(tan_x[part], tan_y[part])
+        """Return the log likelihood of each direction; -inf outside the field."""
+        if self.is_separable:
+            return log_marginal_likelihood(self._table, self._cells, self._caster(tan_x, tan_y), self._omega)
+        # Directions with the same x share half the work of their shadows, which are too large to keep.
+        order, result = np.lexsort((tan_y, tan_x)), np.empty(len(tan_x))
+        for start in range(0, len(order), self._chunk):
+            part = order[start : start + self._chunk]
+            shadows = self._new_caster()(tan_x[part], tan_y[part])
             result[part] = log_marginal_likelihood(self._table, self._cells, shadows, self._omega)
         return result
-
-    def _shadows(self, tan_x: FloatArray, tan_y: FloatArray) -> Shadows:
-        row = np.empty((len(tan_x), len(self._cameras)), np.int64)
-        wall, open_area = np.empty(row.shape), np.zeros(len(tan_x))
-        fractions, rows = [], 0
-        for number, (optics, wanted) in enumerate(zip(self._cameras, self._wanted, strict=True)):
-            x, y, which, wall[:, number] = _distinct_shadows(optics, tan_x, tan_y)
-            fraction, area = optics.cast(x, y, wanted, self._bin_share[optics.bins])
-            open_area += area[which] * wall[:, number]
-            row[:, number] = rows + which
-            fractions.append(fraction)
-            rows += len(fraction)
-        if len(fractions) == 1:
-            return Shadows(fractions[0], row, wall, open_area)
-        stacked = np.zeros((rows, max(len(wanted) for wanted in self._wanted)), np.float32)
-        for fraction, stop in zip(fractions, np.cumsum([len(f) for f in fractions]), strict=True):
-            stacked[stop - len(fraction) : stop, : fraction.shape[1]] = fraction
-        return Shadows(stacked, row, wall, open_area)
-
-
-def _distinct_shadows(
-    optics: Optics, tan_x: FloatArray, tan_y: FloatArray
-) -> tuple[FloatArray, FloatArray, IntArray, FloatArray]:
-    """Return the directions whose shadows must be cast, then each direction's shadow and wall factor."""
-    if optics.x.is_coded and optics.y.is_coded:
-        return tan_x, tan_y, np.arange(len(tan_x)), np.ones(len(tan_x))
-    along, across, axis = (tan_y, tan_x, optics.x) if optics.y.is_coded else (tan_x, tan_y, optics.y)
-    coded, uncoded = np.unique(along), np.unique(across)
-    wall = relative_wall_factor(axis, uncoded)[np.searchsorted(uncoded, across)]
-    central = np.full(len(coded), axis.central_tangent)
-    x, y = (central, coded) if optics.y.is_coded else (coded, central)
-    return x, y, np.searchsorted(coded, along), wall
 
 
 def _grouped(rows: FloatArray) -> tuple[IntArray, BoolArray]:

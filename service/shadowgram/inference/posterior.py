@@ -9,7 +9,7 @@ import numpy as np
 from contourpy import FillType, LineType, SerialContourGenerator, ZInterp
 from numpy.typing import ArrayLike
 
-from shadowgram.arrays import FloatArray
+from shadowgram.arrays import FloatArray, IntArray
 from shadowgram.errors import InputError
 from shadowgram.inference.likelihood import Method
 from shadowgram.inference.tiles import OVERSHOOT, Tiles, log_sum
@@ -88,7 +88,7 @@ class Posterior:
         tan_x, tan_y, width, height, log_density = (
             np.concatenate(piece) for piece in zip(*pieces, strict=True)
         )
-        order = np.argsort(-log_density)[: np.isfinite(log_density).sum()]
+        order = _rising(log_density.max() - log_density)[: np.isfinite(log_density).sum()]
 
         tangents = tan_x[order], tan_y[order]
         self._width = np.maximum(width, height)[order]
@@ -142,7 +142,7 @@ class Posterior:
         _check_probability(probability)
         offset = self._vector - self._peak
         chord = np.sqrt(np.einsum("ij,ij->i", offset, offset))
-        order = np.argsort(chord)
+        order = _rising(chord)
         held = np.cumsum(self._probability[order]) - self._probability[order] / 2
         radius = 2 * math.asin(np.interp(probability, held, chord[order]) / 2)
         return math.degrees(max(radius, self._width[0] / 2))
@@ -158,6 +158,12 @@ class Posterior:
             raise InputError("theta and phi must be finite")
         x, y = tangent_from_vector(vector.reshape(-1, 3))
         return self._tiles.at(x / self._tiles.step[0], y / self._tiles.step[1]).reshape(vector.shape[:-1])
+
+
+def _rising(values: FloatArray) -> IntArray:
+    """Return the order of values that are not negative, to 7 figures, much faster than argsort."""
+    keys = values.astype(np.float32).view(np.int32).astype(np.int64) << 32 | np.arange(len(values))
+    return np.sort(keys) & 0xFFFFFFFF
 
 
 def _check_probability(probability: float) -> None:

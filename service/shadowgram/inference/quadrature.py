@@ -5,14 +5,25 @@ import math
 import numpy as np
 
 from shadowgram.arrays import FloatArray
-from shadowgram.jit import inner_kernel
+from shadowgram.jit import inlined_kernel, inner_kernel
 
 WINDOW = 8
 BROAD_SPACING = 0.4  # in log(flux), for a window that must hold the whole integrand
 
 _NODES = np.arange(WINDOW) - (WINDOW - 1) / 2
 _TO_POLYNOMIAL = np.linalg.inv(np.vander(_NODES))
-_TO_MIDPOINTS = np.vander(_NODES[1:] - 0.5, WINDOW) @ _TO_POLYNOMIAL
+# To the nodes and their midpoints, and one point more that fills the processor's vectors.
+_TO_POINTS = (np.vander(_NODES[0] + np.arange(2 * WINDOW) / 2, WINDOW) @ _TO_POLYNOMIAL).T.copy()
+
+
+@inlined_kernel
+def quick_exp(x: float) -> float:
+    """Return exp(x) for x up to 2, within 1e-7 of the larger of it and 1. Loops over it can vectorise."""
+    y = max(x, -32.0) * (1 / 32)
+    power = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y * (1 / 720))))))
+    for _ in range(5):
+        power *= power
+    return power
 
 
 @inner_kernel
@@ -34,17 +45,17 @@ def gaussian_integral(
     return float(log_integrand[peak] + value + 0.5 * math.log(-2 * math.pi * spacing**2 / curvature))
 
 
-@inner_kernel
+@inlined_kernel
 def broad_integral(log_integrand: FloatArray, peak: int, lowest_omega: float) -> float:
     """Return the same by the trapezoid rule on nodes and midpoints, and Simpson's rule below the window."""
     top = log_integrand[peak]
-    bottom = math.exp(log_integrand[0] - top)
-    total = bottom / 2
-    for node in range(1, WINDOW):
-        midpoint = 0.0
-        for other in range(WINDOW):
-            midpoint += _TO_MIDPOINTS[node - 1, other] * (log_integrand[other] - top)
-        total += math.exp(min(midpoint, 2.0)) + math.exp(log_integrand[node] - top)
+    bottom = quick_exp(log_integrand[0] - top)
+    total = -bottom / 2
+    for point in range(2 * WINDOW):
+        value = 0.0
+        for node in range(WINDOW):
+            value += _TO_POINTS[node, point] * (log_integrand[node] - top)
+        total += quick_exp(min(value, 2.0)) * (point < 2 * WINDOW - 1)
     # Log L is 0 at omega = 0; a parabola through that and two nodes gives it half-way to the first.
     growth, log_omega = math.exp(BROAD_SPACING), math.log(lowest_omega)
     first, second = log_integrand[0] - log_omega, log_integrand[1] - log_omega - BROAD_SPACING

@@ -14,6 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from shadowgram.arrays import BoolArray, FloatArray, IntArray
+from shadowgram.inference.distinct import distinct
+from shadowgram.inference.quadrature import quick_exp
 from shadowgram.jit import bare_kernel
 
 LogDensity = Callable[[FloatArray, FloatArray], FloatArray]
@@ -27,6 +29,7 @@ _CUT_ROUGHNESS = 2.0  # of a tile that the prior's limit crosses
 _HEAVIEST = 0.2  # the most probability in a resolved tile
 _MISPLACED = 3e-4  # probability that an unresolved tile may get wrong
 _CROWD = 10  # tiles: if more are that doubtful, each is allowed less, by up to this factor
+_DIFFUSE = 0.1  # of the probability: with more in such tiles there is no position that is worth the time
 
 
 class Summary(NamedTuple):
@@ -86,42 +89,30 @@ class Tiles:
         missing = tile, row, column = np.isnan(tiles.nodes).nonzero()
         x = tiles.centre[tile, 0] + tiles.half[tile, 0] * (column - 1)
         y = tiles.centre[tile, 1] + tiles.half[tile, 1] * (row - 1)
-        keys, which = np.unique(_key(x, y, _SMALLEST), return_inverse=True)
-        first = np.empty(len(keys), np.int64)
-        first[which] = np.arange(len(which))
+        first, which = distinct(_key(x, y, _SMALLEST))
         tiles.nodes[missing] = log_density(x[first] * self.step[0], y[first] * self.step[1])[which]
         return tiles
 
     def refined(self, log_density: LogDensity, strictness: float = 1.0) -> "Tiles":
         """Return the tiles, split until they are resolved. `strictness` divides every tolerance."""
-        tiles, log_smooth_mass = self, -np.inf
-        smooth: list[Tiles] = []
-        while True:
-            is_rough, matters = tiles._doubts(log_smooth_mass, strictness)
-            split = is_rough & matters
-            if not split.any():
-                return sum(smooth, tiles)
-            chosen = split[:, 0] | split[:, 1]
-            # A rough tile stays in play: it may matter once a rival peak has proved small.
-            is_smooth = ~(is_rough[:, 0] | is_rough[:, 1])
-            if is_smooth.any():
-                smooth.append(tiles[is_smooth])
-                log_smooth_mass = np.logaddexp(log_smooth_mass, log_sum(tiles.summary.log_mass[is_smooth]))
-            tiles = tiles[~chosen & ~is_smooth] + tiles[chosen]._halved(split[chosen]).evaluated(log_density)
+        # Every tile stays in play: a rough one may matter once a rival peak has proved small.
+        tiles, estimates = self, self._estimates
+        probability = np.exp(estimates[0] - log_sum(estimates[0]))
+        crowd = _CROWD if probability[probability < _MISPLACED].sum() < _DIFFUSE else 1
+        while (split := _cuts(estimates, strictness, crowd)).any():
+            chosen = (split[0] | split[1]).nonzero()[0]
+            parts = tiles[chosen]._halved(split[:, chosen].T).evaluated(log_density)
+            estimates[:2, chosen] = -np.inf
+            tiles, estimates = tiles + parts, np.concatenate([estimates, parts._estimates], axis=1)
+        return self if tiles is self else tiles[estimates[0] > -np.inf]
 
-    def _doubts(self, log_other_mass: float, strictness: float) -> tuple[BoolArray, BoolArray]:
-        """Return whether a tile is too rough to interpolate, and whether that matters, [tile, (x, y)]."""
+    @property
+    def _estimates(self) -> FloatArray:
+        """The log mass, the log of the most mass, and the roughness in x and in y, [quantity, tile]."""
         summary = self.summary
-        log_total = np.logaddexp(log_sum(summary.log_mass), log_other_mass)
-        probability = np.exp(summary.log_mass - log_total)[:, None]
-        # Three nodes can straddle a kink and look smooth, so no tile may hold too much.
-        roughness = np.maximum(summary.roughness, probability / _HEAVIEST) * strictness
-        is_rough = (roughness > 1) & (self.half > _SMALLEST)
-        most = np.exp(np.minimum(summary.log_most_mass - log_total, 0))[:, None]
-        doubt = most * np.minimum(roughness / 8, 1) * is_rough * strictness**2
-        # Thousands of faint peaks make the edge of a wide region, and their errors add up.
-        crowding = doubt[doubt <= _MISPLACED].sum() / (_CROWD * _MISPLACED)
-        return is_rough, doubt > _MISPLACED / min(max(crowding, 1), _CROWD)
+        estimates = np.concatenate([[summary.log_mass], [summary.log_most_mass], summary.roughness.T])
+        estimates[2:][self.half.T <= _SMALLEST] = np.nan  # which is never rough
+        return estimates
 
     def _halved(self, split: BoolArray) -> "Tiles":
         """Return the parts of tiles cut in two along each axis of `split`, with their inherited nodes."""
@@ -186,6 +177,20 @@ class Tiles:
         return [(self.half[members[0]], keys[members], members) for members in groups]
 
 
+def _cuts(estimates: FloatArray, strictness: float, crowd: int) -> BoolArray:
+    """Return where a tile is too rough to interpolate and that matters, [(x, y), tile]."""
+    log_mass, log_most_mass, roughness = estimates[0], estimates[1], estimates[2:]
+    log_total = log_sum(log_mass)
+    # Three nodes can straddle a kink and look smooth, so no tile may hold too much.
+    roughness = np.maximum(roughness, np.exp(log_mass - log_total) / _HEAVIEST) * strictness
+    most = np.exp(np.minimum(log_most_mass - log_total, 0)) * strictness**2
+    doubt = np.where(roughness > 1, most * np.minimum(roughness / 8, 1), 0)
+    # Thousands of faint peaks make the edge of a wide region, and their errors add up.
+    crowding = doubt[doubt <= _MISPLACED].sum() / (_CROWD * _MISPLACED)
+    split: BoolArray = doubt > _MISPLACED / min(max(crowding, 1), crowd)
+    return split
+
+
 @bare_kernel
 def _summarise(
     centre: FloatArray,
@@ -212,7 +217,7 @@ def _summarise(
             for i in range(3):
                 v[j, i] = max(nodes[tile, j, i], min(lowest, highest) - 2 * (nodes[tile, j, i] == -np.inf))
                 if (x + (i - 1) * dx) ** 2 + (y + (j - 1) * dy) ** 2 <= limit**2:
-                    mean += math.exp(v[j, i] - highest) * (1 + i % 2) * (1 + j % 2) / 16
+                    mean += quick_exp(v[j, i] - highest) * (1 + i % 2) * (1 + j % 2) / 16
                 else:
                     is_cut = True
         bend_x = bend_y = rise_x = rise_y = 0.0

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.special import bdtr
+from scipy.special import bdtr, bdtrik
 
 from shadowgram.errors import InputError
 from shadowgram.inference.posterior import Posterior
@@ -61,11 +61,9 @@ def coverage(levels: Sequence[float]) -> list[Coverage]:
 
 def draw_calibration(levels: Sequence[float], title: str) -> Figure:
     """Return the P-P plot with its 95% band, and beside it the same with the diagonal taken away."""
-    from scipy.stats import binom  # slow to import, and the workers do not need it
-
     n, p = len(levels), np.linspace(0, 1, 501)
     held = np.searchsorted(np.sort(levels), p, "right") / n
-    low, high = np.array(binom.interval(0.95, n, p)) / n
+    low, high = (np.r_[0, np.ceil(bdtrik(tail, n, p[1:-1])), n] / n for tail in (0.025, 0.975))
     figure = new_figure(10, 4.6)
     for axes, slope, label in zip(figure.subplots(1, 2), (0, 1), ("", ", less the probability"), strict=True):
         axes.fill_between(p, low - slope * p, high - slope * p, color="0.85", label="95% band at each level")

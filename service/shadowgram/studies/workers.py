@@ -1,5 +1,6 @@
 """Where a study's tasks run: on this machine's cores or on a Dask cluster, with the same results."""
 
+import gc
 import logging
 import math
 import multiprocessing
@@ -93,6 +94,7 @@ def _run_trials(function: Callable[[np.random.Generator], Result], seed: int, nu
 
 def _start_process() -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends a worker without a traceback
+    gc.set_threshold(100_000)  # as in the main process
     structlog.configure(
         processors=[structlog.processors.add_log_level, structlog.processors.JSONRenderer()],
         wrapper_class=structlog.make_filtering_bound_logger(logging.WARNING),
