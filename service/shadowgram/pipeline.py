@@ -156,7 +156,7 @@ class _Watch:
         )
         self.registry = Registry(instrument)
         self.tracker = Tracker(settings, self.inspector, self.registry, self.pointing, announcer)
-        self.trials = RateTrials()
+        self.trials = RateTrials(settings.far_hz)
         self.judge = Judge(settings, self.agenda, self.inspector, self.registry, self.tracker, self.trials)
 
     def take(self, batch: PhotonBatch) -> list[Notice]:

@@ -17,6 +17,8 @@ _RATE_SHARE, _SLOW_SHARE, _BLIND_SHARE = 0.7, 0.2, 0.1
 _MEMORY = 3600 * SECOND
 _MAX_REMEMBERED = 1024
 _FIRST_SAVINGS_S, _MOST_SAVINGS_S = 600.0, 3600.0
+_TURNOVER = 2.0  # times an hour that the savings are spent; what is never spent is sensitivity lost
+_LARGEST_SHARE = 0.5
 _GROWING_SHARE = 0.25  # an excess that still grows will be imaged again
 _WINDOWS_PER_CHANNEL_HZ = 900.0  # independent ones, measured with `shadowgram study far`
 REFITTED_TRIALS = 30.0  # intervals, in effect, to choose from when one is fitted to a peak
@@ -33,7 +35,8 @@ class RateTrials:
     the last hour is allowed a share in proportion to 1 / k.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, far_hz: float) -> None:
+        self._certain_s = 1 / (_RATE_SHARE * far_hz)  # an allowance with which any image passes
         self._savings_s = _FIRST_SAVINGS_S
         self._trials: deque[tuple[int, float]] = deque(maxlen=_MAX_REMEMBERED)
 
@@ -55,9 +58,9 @@ class RateTrials:
 
     def _allowance_s(self, sigma: float, is_over: bool) -> float:
         rank = 1 + sum(other >= sigma for _, other in self._trials)
-        # The shares of all ranks add up to a little under 1, and a first excess cannot take everything.
-        share = 1 / (rank * (math.log(len(self._trials) + 4) + np.euler_gamma))
-        return self._savings_s * share * (1.0 if is_over else _GROWING_SHARE)
+        all_ranks = math.log(len(self._trials) + 4) + np.euler_gamma
+        share = min(_TURNOVER / (rank * all_ranks), _LARGEST_SHARE)
+        return min(self._savings_s * share, self._certain_s) * (1.0 if is_over else _GROWING_SHARE)
 
 
 def excess_far_hz(sigma: float, channels: int) -> float:

@@ -17,6 +17,9 @@ _RIVALS = 6  # directions given the exact test
 _PEAK_REACH = 4  # lattice steps
 _LARGEST_CLUMP = 4.0  # nodes, of a peak near the threshold
 _DIMMED_SIGMA = 6.0
+# Low peaks come in crowds, and few counts make fewer of them. From this expected number up, the number that
+# counts grows as this power: a fit to images of noise, with 12 to 100 counts, in 1-D and 2-D cameras.
+_RARE, _CROWDING = 5e-4, 6 / 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +90,7 @@ class SkyImage:
         relative = np.clip(around / max(self._sigma[row, column], 1e-6), 0, 1).astype(np.float64)
         clump = max(float(np.exp(ratios[best] * (relative**2 - 1)).sum()), 1.0)
         expected = table.searched_nodes / clump * 0.5 * math.erfc(math.sqrt(ratios[best]))
+        expected = min(expected, _RARE * (expected / _RARE) ** _CROWDING)
         return Peak(
             Direction(float(x[best]), float(y[best]), shadows[best]), ratios[best], -math.expm1(-expected)
         )
@@ -109,7 +113,8 @@ class SkyImage:
 
 def sigma_for_chance(instrument: Instrument, chance: float) -> float:
     """Return about how high a peak must be to have this chance."""
-    return -float(ndtri(min(chance * _LARGEST_CLUMP / tau_table(instrument).searched_nodes, 0.5)))
+    expected = max(chance, _RARE * (chance / _RARE) ** (1 / _CROWDING))
+    return -float(ndtri(min(expected * _LARGEST_CLUMP / tau_table(instrument).searched_nodes, 0.5)))
 
 
 def chance_of_sigma(instrument: Instrument, sigma: float) -> float:

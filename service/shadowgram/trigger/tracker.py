@@ -27,7 +27,7 @@ _MISPLACED_SIGMA = 5.0  # that a position must keep beside a newer one, to be an
 _UPDATE_GAIN, _FINAL_GAIN = 1.3, 1.01  # in significance, that make a new record worth sending
 # The probability of the main peak that a position needs while its excess grows, and once it is over.
 _TRUSTED_EARLY, _TRUSTED_LATE = 0.995, 0.6
-_LIKELY_NOISE = 0.05  # chance of a peak
+_LAX_HZ = 1 / 86_400  # whoever allows more false alerts than this has asked for doubtful positions
 _CERTAIN = 1e-3  # of the allowed false-alarm rate: so sure a burst is sent whatever its regions look like
 
 
@@ -158,10 +158,9 @@ class Tracker:
         """Return the probability that the main peak must hold for a first alert."""
         if sighting.may_grow:
             return _TRUSTED_EARLY
-        if sighting.far_hz < _CERTAIN * self.settings.far_hz:
-            return 0.0
-        # A threshold that lets likely noise through must not be undone here, or `far` would be untrue.
-        return _TRUSTED_LATE * max(1 - sighting.peak.chance / _LIKELY_NOISE, 0.0)
+        # Most noise has no main peak, so under a lax threshold that test would leave `far` far too high.
+        is_sent_anyway = self.settings.far_hz > _LAX_HZ or sighting.far_hz < _CERTAIN * self.settings.far_hz
+        return 0.0 if is_sent_anyway else _TRUSTED_LATE
 
     def _as_published(self, burst: Burst) -> Contrast | None:
         return self.inspector.contrast(burst.published or burst.best, burst.spectrum)
