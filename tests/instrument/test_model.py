@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from shadowgram import InputError, load_instrument
 from shadowgram.instrument import frames
+from tests.instruments import plane_camera
 
 GOOD = """name = "a"
 [[cameras]]
@@ -65,3 +66,10 @@ def test_the_axes_are_where_the_manual_says():
     assert frames.vector_from_angles(90, 90) == pytest.approx([0, 1, 0])
     assert frames.vector_from_radec(0, 90) == pytest.approx([0, 0, 1])
     assert frames.radec_from_vector(np.array([1, -1e-20, 0])) == (0, 0)
+
+
+def test_a_bad_mask_is_the_only_complaint(tmp_path):
+    (tmp_path / "camera.toml").write_text('name = "x"\n' + plane_camera(tmp_path))
+    (tmp_path / "plane.txt").write_text("")
+    with pytest.raises(InputError, match=r"no rows of numbers in it$"):
+        load_instrument(tmp_path / "camera.toml")
