@@ -1,0 +1,70 @@
+"""The examples of the README and of the pages about instruments and methods run."""
+
+import math
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+from shadowgram import load_instrument
+from shadowgram.cli import app
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def run(script):
+    """Return what the last command of a script prints."""
+    for line in script.splitlines():
+        command, _, saved = line.partition(" > ")
+        result = CliRunner().invoke(app, shlex.split(command, comments=True)[1:])
+        assert result.exit_code == 0, (line, result.output)
+        if saved:
+            Path(saved).write_text(result.stdout)
+    return result.stdout
+
+
+def test_the_instrument_file_is_complete():
+    Path("example.toml").write_text(examples("docs/instrument.md", "toml")[0])
+    Path("x_mask.txt").write_text("0 1 1 0 1\n")
+    assert load_instrument("example.toml").cameras[0].detector.shape == (1, 120)
+
+
+def test_a_new_instrument_finds_its_trial_burst():
+    assert '"alert_type":"initial"' in run(examples("docs/instrument.md", "sh")[0])
+
+
+def test_the_readme_leads_from_a_new_instrument_to_a_plot():
+    (script,) = [text for text in examples("README.md", "sh") if "shadowgram plot" in text]
+    run(script)
+    assert Path("burst.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_python_example_locates(capsys):
+    exec(examples("docs/method.md", "python")[0], {})
+    theta, _, area_deg2, level = map(float, capsys.readouterr().out.split())
+    assert theta <= 20
+    # With no burst it spans many mask elements, and can be no more than its share of the prior.
+    assert 10 * math.degrees(2 / 187.3) ** 2 < area_deg2 < 0.683 * math.pi * 20**2
+    assert 0 <= level <= 1
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
