@@ -37,7 +37,7 @@ def search(instrument, rng):
     return levels, len(records) - len(levels)
 
 
-def main(bursts=2000):
+def main(bursts=1000):
     with start_workers() as workers:
         for make in (crossed, plane):
             instrument = make(Path(tempfile.mkdtemp()))

@@ -3,30 +3,36 @@
 The classic trigger slides windows of doubling length by half their length, compares each with the mean rate
 of the 100 s before it, and cross-correlates the best window of each excess with the mask. It is given the
 best of three rate thresholds, each with the image threshold that matches our count of false alerts.
+
+Our threshold rises with every doubtful excess, and a faint burst every half minute would raise it as no sky
+does. The bursts therefore meet the thresholds of the quiet streams in which the false alerts were counted.
 """
 
 import sys
 import tempfile
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 from shadowgram.instrument.frames import angles_from_vector, vector_from_tangent
 from shadowgram.instrument.table import tau_table
+from shadowgram.pipeline import Pipeline
 from shadowgram.simulation import Scenario, simulate
-from shadowgram.studies.far import count_false_alarms
 from shadowgram.studies.figures import save_figure
 from shadowgram.studies.sensitivity import Population, draw_efficiency, measure_efficiency, pipeline_search
-from shadowgram.studies.streams import is_placed
+from shadowgram.studies.streams import is_placed, last_records
 from shadowgram.studies.workers import start_workers
 from shadowgram.trigger.settings import TriggerSettings
 from tests.instruments import plane
 
 SLOT_S, TRAILING_S = 1 / 256, 100
 RATE_SIGMAS = (4.5, 5.0, 5.5)
-BACKGROUND_HZ, HOURS, FAR_HZ, BURSTS = 500.0, 8, 3 / 3600, 400
+BACKGROUND_HZ, HOURS, BURSTS = 500.0, 8, 400
+SETTINGS = TriggerSettings(far_hz=3 / 3600)
 
 
 @dataclass
@@ -96,12 +102,27 @@ def classic_search(rate_sigma, image_sigma, instrument, scenario, rng):
     ]
 
 
+def our_noise(instrument, rng):
+    """Return the false alerts of two quiet hours, and the allowance as it stood every five minutes."""
+    pipeline, notices, accounts = Pipeline(instrument, SETTINGS), [], []
+    for batch in simulate(instrument, Scenario(duration_s=7200, background_hz=BACKGROUND_HZ), rng, 300):
+        notices += pipeline.process(batch)
+        accounts.append(deepcopy(pipeline._watch.trials))
+    return len(last_records(notices)), accounts
+
+
+def our_search(accounts, instrument, scenario, rng):
+    account = accounts[hash(scenario.bursts[0].start_s) % len(accounts)]  # the generator is the photons' own
+    held = mock.Mock(trials_hz=account.trials_hz)
+    with mock.patch("shadowgram.pipeline.RateTrials", return_value=held):
+        return pipeline_search(instrument, scenario, rng, SETTINGS)
+
+
 def main():
     instrument, panels = plane(Path(tempfile.mkdtemp())), []
     with start_workers() as workers:
-        allowed = len(
-            count_false_alarms(instrument, BACKGROUND_HZ, 3600 * HOURS, FAR_HZ, 1, workers).stated_hz["alert"]
-        )
+        counts, accounts = zip(*workers.trials(partial(our_noise, instrument), HOURS // 2, 1), strict=True)
+        allowed, ours = sum(counts), partial(our_search, [each for some in accounts for each in some])
         quiet = Scenario(duration_s=3600 + TRAILING_S, background_hz=BACKGROUND_HZ)
         noise = [
             t
@@ -117,7 +138,6 @@ def main():
             )
         print(f"{allowed} false alerts in {HOURS} hours are allowed to each")
 
-        ours = partial(pipeline_search, settings=TriggerSettings(far_hz=FAR_HZ))
         for seconds, photon_index in ((0.2, None), (20, None), (0.2, 0.75), (20, 0.75)):
             population = Population(seconds, BACKGROUND_HZ, 15.0, photon_index)
             measure = partial(measure_efficiency, instrument, population, BURSTS, 2, workers)
