@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import urllib.request
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
@@ -31,6 +32,22 @@ def test_a_subscriber_gets_the_alerts_of_an_offline_run_however_often_a_stream_i
     assert alerts[0].id == expected[0].id
     assert [alert.sequence for alert in alerts] == list(range(1, daemon.status().sequence + 1))
     assert len({alert.id for alert in alerts}) == 5
+
+
+def test_a_storm_of_triggers_loses_no_photon_and_heartbeats_go_on(serve):
+    daemon, stream = serve(), telemetry(*range(20, 170, 3), duration_s=175)
+    expected, beats = offline(stream), []
+    assert len({alert.id for alert in expected}) == 50
+    with daemon.subscriber() as subscriber, ThreadPoolExecutor(1) as source:
+        wait_for(lambda: isinstance(subscriber.receive(0.1), Heartbeat))
+        sending = source.submit(daemon.send, stream)
+        while not sending.done():
+            if isinstance(message := subscriber.receive(0.1), Heartbeat):
+                beats.append(message)
+        sending.result()
+    assert any(0 < beat.sequence < len(expected) for beat in beats)
+    assert daemon.count("events") == sum(map(len, stream))
+    assert unnumbered(daemon.journal()) == unnumbered(expected)
 
 
 def test_a_sender_for_each_camera_gives_the_alerts_of_one_for_both(serve):
