@@ -86,13 +86,14 @@ def test_what_the_pipeline_holds_stops_growing(tmp_path):
     small = instruments.plane(tmp_path, (12, 10))
     pipeline, held = Pipeline(small), []
     batches = simulate(
-        small, Scenario(duration_s=6500, background_hz=20), np.random.default_rng(0), batch_s=640
+        small, Scenario(duration_s=7800, background_hz=20), np.random.default_rng(0), batch_s=640
     )
     for number, batch in enumerate(batches):
         if number == 4:
             tracemalloc.start()
         pipeline.process(batch)
-        if number in (7, 9):
+        # Until the longest memory, of an hour, has turned over, traced objects replace untraced ones.
+        if number in (9, 11):
             gc.collect()
             held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
