@@ -2,21 +2,14 @@
 
 import math
 import re
-import shlex
 from pathlib import Path
 
 import pytest
-from typer.testing import CliRunner
 
 from shadowgram import load_instrument
-from shadowgram.cli import app
+from tests.manual import DOCS, README, examples, run_script
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def examples(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+PAGES = [README, *sorted(DOCS.glob("*.md"))]
 
 
 @pytest.fixture(autouse=True)
@@ -24,35 +17,24 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def run(script):
-    """Return what the last command of a script prints."""
-    for line in script.splitlines():
-        command, _, saved = line.partition(" > ")
-        result = CliRunner().invoke(app, shlex.split(command, comments=True)[1:])
-        assert result.exit_code == 0, (line, result.output)
-        if saved:
-            Path(saved).write_text(result.stdout)
-    return result.stdout
-
-
 def test_the_instrument_file_is_complete():
-    Path("example.toml").write_text(examples("docs/instrument.md", "toml")[0])
+    Path("example.toml").write_text(examples("instrument.md", "toml")[0])
     Path("x_mask.txt").write_text("0 1 1 0 1\n")
     assert load_instrument("example.toml").cameras[0].detector.shape == (1, 120)
 
 
-def test_a_new_instrument_finds_its_trial_burst():
-    assert '"alert_type":"initial"' in run(examples("docs/instrument.md", "sh")[0])
+def test_a_new_instrument_finds_its_trial_burst(capsys):
+    assert '"alert_type":"initial"' in run_script(capsys, examples("instrument.md", "sh")[0])
 
 
-def test_the_readme_leads_from_a_new_instrument_to_a_plot():
-    (script,) = [text for text in examples("README.md", "sh") if "shadowgram plot" in text]
-    run(script)
+def test_the_readme_leads_from_a_new_instrument_to_a_plot(capsys):
+    (script,) = [text for text in examples(README, "sh") if "shadowgram plot" in text]
+    run_script(capsys, script)
     assert Path("burst.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_python_example_locates(capsys):
-    exec(examples("docs/method.md", "python")[0], {})
+    exec(examples("method.md", "python")[0], {})
     theta, _, area_deg2, level = map(float, capsys.readouterr().out.split())
     assert theta <= 20
     # With no burst it spans many mask elements, and can be no more than its share of the prior.

@@ -1,11 +1,9 @@
 """The examples and tables of the pages about the daemon are true."""
 
 import ctypes
-import re
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,22 +14,17 @@ from shadowgram_protocol import Alert, Heartbeat, PhotonBatch, endpoints
 from shadowgram_protocol.messages import CredibleRegion
 from tests.daemon.processes import wait_for
 from tests.daemon.streams import telemetry
-
-DOCS = Path(__file__).parents[2] / "docs"
-
-
-def example(page, language):
-    return re.search(rf"```{language}\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)[1]
+from tests.manual import DOCS, examples
 
 
 def test_the_python_examples_send_and_receive(serve):
     daemon = serve()
-    exec(example("sending.md", "python").replace(endpoints.INGEST, daemon.ingest), {})
+    exec(examples("sending.md", "python")[0].replace(endpoints.INGEST, daemon.ingest), {})
     wait_for(lambda: daemon.count("batches") == 31)
     assert daemon.count("events") == 30 * 250
 
     daemon.send(telemetry(20))
-    code = example("alerts.md", "python").replace(endpoints.PUBLISH, daemon.publish)
+    code = examples("alerts.md", "python")[0].replace(endpoints.PUBLISH, daemon.publish)
     with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, text=True) as reader:
         line = reader.stdout.readline()
         reader.kill()
@@ -40,7 +33,7 @@ def test_the_python_examples_send_and_receive(serve):
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 def test_the_c_example_packs_a_batch(tmp_path):
-    (tmp_path / "pack.c").write_text(example("protocol.md", "c"))
+    (tmp_path / "pack.c").write_text(examples("protocol.md", "c")[0])
     subprocess.run(
         ["cc", "-Wall", "-Werror", "-shared", "-fPIC", "-o", "pack.so", "pack.c"], cwd=tmp_path, check=True
     )
@@ -54,9 +47,9 @@ def test_the_c_example_packs_a_batch(tmp_path):
 
 
 def test_the_configuration_examples_load(tmp_path):
-    (path := tmp_path / "config.toml").write_text(example("configuration.md", "toml"))
+    (path := tmp_path / "config.toml").write_text(examples("configuration.md", "toml")[0])
     assert load_config(path).recording.input_mb == 5000
-    path.write_text(example("operating.md", "toml"))
+    path.write_text(examples("operating.md", "toml")[0])
     assert load_config(path).curve.senders == (tmp_path / "station.key",)
 
 

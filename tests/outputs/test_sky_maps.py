@@ -2,10 +2,8 @@
 
 import io
 import json
-import re
 import warnings
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -21,6 +19,7 @@ from shadowgram.instrument.shadow import tau
 from shadowgram.outputs.skymap import sky_map_fits
 from shadowgram.recordings.native import RecordingWriter
 from tests.daemon.streams import INSTRUMENT
+from tests.manual import examples
 from tests.outputs.samples import AWKWARD_NAME, UNPLACED, alerts, notices, stream
 
 with warnings.catch_warnings(action="ignore"):  # its imports use what numpy and LAL have deprecated
@@ -28,7 +27,6 @@ with warnings.catch_warnings(action="ignore"):  # its imports use what numpy and
     from ligo.skymap.io import read_sky_map
     from ligo.skymap.postprocess import crossmatch
 
-MANUAL = Path(__file__).parents[2] / "docs" / "outputs.md"
 SKY_DEG2 = 4 * np.pi * (180 / np.pi) ** 2
 
 
@@ -146,5 +144,5 @@ def test_replay_writes_a_map_for_each_alert_which_the_manuals_example_reads(laun
     for alert in printed:
         assert "healpix_file" not in alert
         names = {"path": tmp_path / f"maps/{alert['id']}_r{alert['record_number']}.multiorder.fits"}
-        exec(re.search(r"```python\n(.*?)```", MANUAL.read_text(), re.DOTALL)[1], names)
+        exec(examples("outputs.md", "python")[0], names)
         assert names["area_deg2"] == pytest.approx(alert["regions"][0]["area_deg2"], rel=0.05)

@@ -2,7 +2,6 @@
 
 import json
 import re
-import shlex
 import threading
 import time
 from pathlib import Path
@@ -19,6 +18,7 @@ from shadowgram.recordings.events import Events
 from shadowgram.studies.alertplot import draw_alert, gather_evidence
 from shadowgram_protocol.batch import PhotonBatch
 from shadowgram_protocol.messages import Alert
+from tests.manual import examples, run_script
 from tests.recordings.samples import HETE, read, run
 
 ON_HETE = ("--instrument", "hete-wxm")
@@ -200,14 +200,10 @@ def test_a_mistake_exits_2_with_one_message_and_harms_no_file(shadowgram, capsys
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
-def test_the_manuals_examples(shadowgram):
-    page = (Path(__file__).parents[2] / "docs" / "files.md").read_text()
-    Path("orbit.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
-    for line in "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)).splitlines():
-        command, _, target = line.partition(" > ")
-        output = shadowgram(*shlex.split(command)[1:])
-        if target:
-            Path(target).write_text(output)
+def test_the_manuals_examples(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("orbit.toml").write_text(examples("files.md", "toml")[0])
+    run_script(capsys, "".join(examples("files.md", "sh")))
     assert Path("alert.png").read_bytes().startswith(b"\x89PNG")
     alerts = messages(Path("orbit.jsonl").read_text())
     assert len({alert["id"] for alert in alerts}) == 1

@@ -10,6 +10,7 @@ from shadowgram import load_instrument
 from shadowgram.studies.design import best_open_fraction, lit_fraction, open_fraction_penalty, sharpness
 from shadowgram.studies.resolution import predict_rad
 from shadowgram.textfiles import read_grid
+from tests.manual import DOCS
 from tests.recordings.samples import HETE, run
 
 
@@ -79,7 +80,7 @@ def test_masks(tmp_path, capsys):
 
 def test_the_manuals_examples(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    page = (Path(__file__).parents[2] / "docs" / "design.md").read_text()
+    page = (DOCS / "design.md").read_text()
     for command in re.findall(r"^shadowgram (.*)", page, re.MULTILINE):
         in_process = ["--workers", 1] * ("resolution" in command)
         assert run(capsys, *command.split(), *in_process)[0] == 0
