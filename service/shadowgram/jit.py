@@ -14,6 +14,7 @@ _OPTIONS = {
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
 }
+_INNER_OPTIONS = {"no_cpython_wrapper": True, "_nrt": False, **_OPTIONS}
 
 
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
@@ -28,10 +29,9 @@ def bare_kernel(function: Callable[P, R]) -> Callable[P, R]:
 
 def inner_kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Like `bare_kernel`, for a function that only kernels call. It compiles sooner."""
-    return cast("Callable[P, R]", numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+    return cast("Callable[P, R]", numba.njit(**_INNER_OPTIONS)(function))
 
 
 def inlined_kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Like `inner_kernel`, for a function that does less work than passing its arrays would."""
-    options = {"no_cpython_wrapper": True, "_nrt": False, "forceinline": True}
-    return cast("Callable[P, R]", numba.njit(**options, **_OPTIONS)(function))
+    return cast("Callable[P, R]", numba.njit(forceinline=True, **_INNER_OPTIONS)(function))

@@ -99,10 +99,10 @@ class Tiles:
         tiles, estimates = self, self._estimates
         probability = np.exp(estimates[0] - log_sum(estimates[0]))
         crowd = _CROWD if probability[probability < _MISPLACED].sum() < _DIFFUSE else 1
-        while (split := _cuts(estimates, strictness, crowd)).any():
+        while (split := _cuts(estimates, tiles.half.T > _SMALLEST, strictness, crowd)).any():
             chosen = (split[0] | split[1]).nonzero()[0]
             parts = tiles[chosen]._halved(split[:, chosen].T).evaluated(log_density)
-            estimates[:2, chosen] = -np.inf
+            estimates[:2, chosen] = -np.inf  # their parts hold their mass now
             tiles, estimates = tiles + parts, np.concatenate([estimates, parts._estimates], axis=1)
         return self if tiles is self else tiles[estimates[0] > -np.inf]
 
@@ -110,9 +110,7 @@ class Tiles:
     def _estimates(self) -> FloatArray:
         """The log mass, the log of the most mass, and the roughness in x and in y, [quantity, tile]."""
         summary = self.summary
-        estimates = np.concatenate([[summary.log_mass], [summary.log_most_mass], summary.roughness.T])
-        estimates[2:][self.half.T <= _SMALLEST] = np.nan  # which is never rough
-        return estimates
+        return np.concatenate([[summary.log_mass], [summary.log_most_mass], summary.roughness.T])
 
     def _halved(self, split: BoolArray) -> "Tiles":
         """Return the parts of tiles cut in two along each axis of `split`, with their inherited nodes."""
@@ -177,14 +175,14 @@ class Tiles:
         return [(self.half[members[0]], keys[members], members) for members in groups]
 
 
-def _cuts(estimates: FloatArray, strictness: float, crowd: int) -> BoolArray:
+def _cuts(estimates: FloatArray, can_split: BoolArray, strictness: float, crowd: int) -> BoolArray:
     """Return where a tile is too rough to interpolate and that matters, [(x, y), tile]."""
     log_mass, log_most_mass, roughness = estimates[0], estimates[1], estimates[2:]
     log_total = log_sum(log_mass)
     # Three nodes can straddle a kink and look smooth, so no tile may hold too much.
     roughness = np.maximum(roughness, np.exp(log_mass - log_total) / _HEAVIEST) * strictness
     most = np.exp(np.minimum(log_most_mass - log_total, 0)) * strictness**2
-    doubt = np.where(roughness > 1, most * np.minimum(roughness / 8, 1), 0)
+    doubt = np.where((roughness > 1) & can_split, most * np.minimum(roughness / 8, 1), 0)
     # Thousands of faint peaks make the edge of a wide region, and their errors add up.
     crowding = doubt[doubt <= _MISPLACED].sum() / (_CROWD * _MISPLACED)
     split: BoolArray = doubt > _MISPLACED / min(max(crowding, 1), crowd)

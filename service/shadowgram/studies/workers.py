@@ -67,7 +67,8 @@ def start_workers(
         yield Workers(None, progress)
         return
     # Forking would copy the locks that the progress bar's thread holds.
-    pool = ProcessPoolExecutor(processes or cores, multiprocessing.get_context("spawn"), _start_process)
+    context = multiprocessing.get_context("spawn")
+    pool = ProcessPoolExecutor(processes or cores, context, _start_process, gc.get_threshold())
     try:
         yield Workers(pool, progress)
     finally:
@@ -92,9 +93,9 @@ def _run_trials(function: Callable[[np.random.Generator], Result], seed: int, nu
     return [function(np.random.default_rng([seed, number])) for number in numbers]
 
 
-def _start_process() -> None:
+def _start_process(*gc_threshold: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends a worker without a traceback
-    gc.set_threshold(100_000)  # as in the main process
+    gc.set_threshold(*gc_threshold)
     structlog.configure(
         processors=[structlog.processors.add_log_level, structlog.processors.JSONRenderer()],
         wrapper_class=structlog.make_filtering_bound_logger(logging.WARNING),
