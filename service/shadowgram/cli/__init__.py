@@ -3,45 +3,31 @@
 import gc
 import os
 import sys
+from importlib import import_module
+from importlib.util import find_spec
 
 import typer
 
-from shadowgram.cli.demo import demo
 from shadowgram.cli.design import design
-from shadowgram.cli.keygen import keygen
-from shadowgram.cli.locate import locate
-from shadowgram.cli.plot import plot
-from shadowgram.cli.record import record
-from shadowgram.cli.relay import relay
-from shadowgram.cli.replay import replay
-from shadowgram.cli.schema import schema
-from shadowgram.cli.serve import serve
-from shadowgram.cli.simulate import simulate
-from shadowgram.cli.status import status
 from shadowgram.cli.study import study
-from shadowgram.cli.subscribe import subscribe
 from shadowgram.cli.trigger_studies import far, sensitivity
 from shadowgram.errors import InputError
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-app.command()(demo)
-app.command()(serve)
-app.command()(subscribe)
-app.command()(relay)
-app.command()(schema)
-app.command()(status)
-app.command()(record)
-app.command()(replay)
-app.command()(simulate)
-app.command()(locate)
-app.command()(plot)
+# Each is the function of its name in the module of its name.
+_COMMANDS = (
+    *("demo", "serve", "subscribe", "follow", "relay", "schema", "status", "record", "backup", "restore"),
+    *("inspect", "replay", "search", "image", "simulate", "locate", "plot", "align", "keygen"),
+)
+for _name in _COMMANDS:
+    if find_spec(f"{__name__}.{_name}"):
+        app.command()(getattr(import_module(f"{__name__}.{_name}"), _name))
 study.command()(far)
 study.command()(sensitivity)
 app.add_typer(study, name="study")
 app.add_typer(design, name="design")
-app.command()(keygen)
 
 # These log nothing, and start sooner without structlog.
 _CLIENTS = {"subscribe", "status", "keygen", "schema"}
