@@ -15,11 +15,13 @@ Probability = Annotated[float, Field(gt=0, lt=1)]
 class Message(BaseModel):
     """Unknown fields are ignored, so that a subscriber goes on working with a later daemon."""
 
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+    model_config = ConfigDict(
+        frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, populate_by_name=True
+    )
 
     def to_json(self) -> str:
         """Return one line of JSON, with unknown values left out."""
-        return self.model_dump_json(exclude_none=True)
+        return self.model_dump_json(exclude_none=True, by_alias=True)
 
 
 class CredibleRegion(Message):
@@ -38,6 +40,8 @@ class CredibleRegion(Message):
 class Detection(Message):
     """What alerts and candidates have in common."""
 
+    schema_url: str | None = Field(default=None, validation_alias="$schema", serialization_alias="$schema")
+    """The JSON Schema that a daemon's message follows."""
     id: str
     """The same in every record of one burst."""
     record_number: int = Field(default=1, ge=1)
@@ -47,7 +51,9 @@ class Detection(Message):
     alert_tense: Literal["current", "archival", "injection", "test"]
     """What the sender said of its photons: live, replayed, injected or simulated."""
     alert_datetime: Utc | None = None
-    """The stream time at which this record was decided [UTC]."""
+    """When the daemon made this record [UTC]. In a replay, the UTC of decision_stream_time."""
+    decision_stream_time: float | None = None
+    """How far the stream had come when this record was decided [s of stream time]."""
     instrument: str
     """Name of the instrument."""
     messenger: Literal["EM"] = "EM"
@@ -93,6 +99,8 @@ class Alert(Detection):
 
     sequence: int = Field(ge=1)
     """Rises by 1 with every message on the alert topic, across restarts."""
+    journal_id: str | None = None
+    """The journal that gave this record its sequence. Left out in a replay."""
     image_snr: float | None = None
     """Significance of a coded source against an uncoded excess, before trials [sigma]."""
     image_duration: Positive | None = None
@@ -135,7 +143,9 @@ class Heartbeat(Message):
     sequence: int = Field(ge=0)
     """The last sequence published on the alert topic; 0 if there has been none."""
     journal_id: str
-    """Names the journal. It changes only if the journal is replaced, and sequence then starts again."""
+    """Names the journal. It changes whenever a sequence might otherwise be used twice."""
+    journal_ancestors: dict[str, int] | None = None
+    """The earlier ids of a restored journal, each with the last sequence that it has from that id."""
     instrument: str
     """Name of the instrument."""
     state: str

@@ -20,9 +20,13 @@ GCN_PARTS = (
     "Localization",
     "Statistics",
     "Pointing",
+    "Duration",
     "AdditionalInfo",
 )
-OUR_FIELDS = ("sequence", "trigger_stream_time", "image_start_stream_time", "posterior_method", "regions")
+OUR_FIELDS = (
+    *("$schema", "sequence", "journal_id", "posterior_method", "regions", "pulses", "net_counts"),
+    *("trigger_stream_time", "image_start_stream_time", "decision_stream_time"),
+)
 
 
 @cache
