@@ -55,6 +55,15 @@ def pulse(start: float, duration_s: float, counts: float, shape: str = "box") ->
     return Profile(times, np.r_[0, rate.cumsum()] * counts / rate.sum())
 
 
+def outlined(start: float, counts: float, knots: tuple[tuple[float, float], ...]) -> Profile:
+    """Return `counts` at a rate that runs straight between `knots` of (seconds from `start`, rate)."""
+    offsets, rates = np.array(knots).T
+    steps = max(8, 16 * _STEPS // len(knots))
+    edges = np.unique(np.linspace(offsets[:-1], offsets[1:], steps + 1))
+    weight = np.interp((edges[1:] + edges[:-1]) / 2, offsets, rates) * np.diff(edges)
+    return Profile(start + edges, np.r_[0, weight.cumsum()] * counts / weight.sum())
+
+
 def ramps(start: float, stop: float, rate_hz: float, knots: tuple[tuple[float, float], ...]) -> Profile:
     """Return `rate_hz` times a factor that runs straight between `knots` and is level beyond them."""
     knot_times, factors = np.array(knots or [(start, 1.0)]).T

@@ -27,6 +27,13 @@ def _rising(interval: tuple[float, float]) -> tuple[float, float]:
     return interval
 
 
+def _pointed(axis: tuple[float, float, float]) -> tuple[float, float, float]:
+    if not any(axis):
+        raise ValueError("the axis has no direction")
+    return axis
+
+
+TurningAxis = Annotated[tuple[float, float, float], AfterValidator(_pointed)]
 Interval = Annotated[tuple[float, float], AfterValidator(_rising)]
 Duration = Annotated[float, Field(ge=1e-6, le=1e9)]
 Amount = Annotated[float, Field(ge=0, le=1e12)]
@@ -61,10 +68,33 @@ class Burst(Source):
     """A transient whose photons all arrive within `duration_s`."""
 
     start_s: float
-    duration_s: Duration = 1.0
+    duration_s: Duration = 1.0  # with a profile, its last time
     shape: Literal["box", "gaussian", "fred"] = "box"
+    profile: tuple[tuple[Amount, Amount], ...] = ()  # (seconds from start, relative rate), joined by lines
     counts: Amount | None = None  # omega: the number expected to be detected
     snr: float | None = Field(default=None, ge=0, le=1e6)  # omega / sqrt(omega + background in the duration)
+
+    @field_validator("shape", mode="before")
+    @classmethod
+    def _in_any_case(cls, shape: object) -> object:
+        return shape.strip().lower() if isinstance(shape, str) else shape
+
+    @model_validator(mode="after")
+    def _check_profile(self) -> Self:
+        if not self.profile:
+            return self
+        if self.shape != "box":
+            raise ValueError("give shape or profile, but not both")
+        steps = list(pairwise(self.profile))
+        if any(later[0] < earlier[0] for earlier, later in steps):
+            raise ValueError("the times of profile must not fall")
+        if not any(later[0] > earlier[0] and earlier[1] + later[1] for earlier, later in steps):
+            raise ValueError("the profile needs two times, and a rate above 0 between them")
+        if "duration_s" not in self.model_fields_set:
+            object.__setattr__(self, "duration_s", self.profile[-1][0])
+        if self.profile[-1][0] > self.duration_s:
+            raise ValueError("the profile runs on after duration_s")
+        return self
 
     @model_validator(mode="after")
     def _check_brightness(self) -> Self:
@@ -73,10 +103,24 @@ class Burst(Source):
         return self
 
 
+class Flare(_Table):
+    """A stretch in which a steady source is `factor` times as bright."""
+
+    start_s: float
+    duration_s: Duration
+    factor: float = Field(ge=0, le=1e6)
+
+
 class SteadySource(Source):
-    """A source that shines throughout."""
+    """A source that shines throughout, unless the Earth hides it."""
 
     rate_hz: Amount  # that it would give on the axis
+    name: str | None = None
+    flicker: float = Field(default=0.0, ge=0, le=10)  # relative rms of a log-normal factor with mean 1
+    flicker_s: Duration = 2.0  # in which the correlation of the factor's logarithm falls by e
+    hidden: tuple[Interval, ...] = ()  # wholly dark within these
+    fade_s: float = Field(default=3.0, ge=0, le=1e9)  # just before and just after each
+    flares: tuple[Flare, ...] = ()
 
 
 class NoisyPixels(_Table):
@@ -111,14 +155,8 @@ class Slew(_Table):
     start_s: float
     duration_s: Duration
     angle_deg: float
-    axis: tuple[float, float, float] = (0.0, 1.0, 0.0)
-
-    @field_validator("axis")
-    @classmethod
-    def _check_axis(cls, axis: tuple[float, ...]) -> tuple[float, ...]:
-        if not any(axis):
-            raise ValueError("the axis has no direction")
-        return axis
+    axis: TurningAxis = (0.0, 1.0, 0.0)
+    reported: bool = True  # False: the attitude records leave this turn out
 
 
 class Scenario(_Table):
@@ -141,6 +179,8 @@ class Scenario(_Table):
     gaps: tuple[Interval, ...] = ()
 
     attitude: tuple[float, float, float, float] | None = None  # before any slew; None: never reported
+    scan_deg_per_min: float = Field(default=0.0, ge=-21600, le=21600)
+    scan_axis: TurningAxis = (0.0, 1.0, 0.0)  # in the spacecraft at the start; it stays fixed on the sky
     slews: tuple[Slew, ...] = ()
     attitude_lost: tuple[Interval, ...] = ()
 

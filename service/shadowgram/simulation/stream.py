@@ -20,6 +20,7 @@ from shadowgram.simulation.pointing import Pointing
 from shadowgram.simulation.profiles import Profile
 from shadowgram.simulation.scenario import Burst, NoisyPixels, Scenario
 from shadowgram.simulation.tracing import LOST, Tracer
+from shadowgram.simulation.variability import light_curve
 from shadowgram_protocol.batch import PhotonBatch
 
 _CHUNK_PHOTONS = 200_000  # drawn at a time, which bounds the memory
@@ -65,7 +66,7 @@ def simulate(
     """Return the scenario's telemetry as numbered batches. The photons do not depend on `batch_s`."""
     span = timeline(scenario)
     emitters = list(_emitters(instrument, scenario, span, rng))
-    attitude = Pointing(instrument, scenario).history(span.start, span.stop)
+    attitude = Pointing(instrument, scenario, span.start).history(span.start, span.stop)
     address = _addresses(instrument)
 
     def draw(emitter: _Emitter, start: float, stop: float) -> Events:
@@ -109,16 +110,16 @@ def timeline(scenario: Scenario) -> Timeline:
 
 def true_bursts(instrument: Instrument, scenario: Scenario) -> list[TrueBurst]:
     """Return the scenario's bursts, each with both its counts and its S/N, in both frames."""
-    background, pointing = timeline(scenario).background, Pointing(instrument, scenario)
+    span = timeline(scenario)
+    pointing = Pointing(instrument, scenario, span.start)
     truths = []
     for burst in scenario.bursts:
         sky = pointing.sky_vector(burst, burst.start_s)
         theta, phi = map(float, angles_from_vector(pointing.directions(sky, np.array([burst.start_s]))[0]))
         ra, dec = map(float, radec_from_vector(sky)) if scenario.attitude else (None, None)
-        counts, snr = _brightness(burst, background)
-        truths.append(
-            TrueBurst(burst.start_s, burst.duration_s, burst.shape, counts, snr, theta, phi, ra, dec)
-        )
+        counts, snr = _brightness(burst, span.background)
+        shape = "profile" if burst.profile else burst.shape
+        truths.append(TrueBurst(burst.start_s, burst.duration_s, shape, counts, snr, theta, phi, ra, dec))
     return truths
 
 
@@ -139,7 +140,7 @@ def _emitters(
     efficiency = None
     if variance := scenario.efficiency_scatter**2:
         efficiency = rng.gamma(1 / variance, variance, instrument.first_bins[-1])
-    tracer, pointing = Tracer(instrument, efficiency), Pointing(instrument, scenario)
+    tracer, pointing = Tracer(instrument, efficiency), Pointing(instrument, scenario, span.start)
 
     def uncoded(times: FloatArray) -> IntArray:
         counts = rng.multinomial(len(times), tracer.uncoded)
@@ -167,12 +168,15 @@ def _emitters(
                 f"the burst at {burst.start_s} s is outside the field of view of {instrument.name}"
             )
         counts, _ = _brightness(burst, span.background)
-        profile = profiles.pulse(burst.start_s, burst.duration_s, counts, burst.shape)
+        if burst.profile:
+            profile = profiles.outlined(burst.start_s, counts, burst.profile)
+        else:
+            profile = profiles.pulse(burst.start_s, burst.duration_s, counts, burst.shape)
         yield _Emitter(profile, partial(detected, sky), burst.photon_index)
     for source in scenario.steady_sources:
         if not (on_axis := tracer.detected_fraction(np.array([0.0, 0.0, 1.0]), rng)):
             raise InputError(f"a steady source's rate is that on the axis, where {instrument.name} is blind")
-        profile = profiles.ramps(span.start, span.stop, source.rate_hz / on_axis, ())
+        profile = light_curve(source, span.start, span.stop, source.rate_hz / on_axis, rng)
         yield _Emitter(profile, partial(traced, pointing.sky_vector(source, span.start)), source.photon_index)
     for noise in scenario.noisy_pixels:
         start, stop = np.clip((noise.start_s, noise.stop_s), span.start, span.stop)

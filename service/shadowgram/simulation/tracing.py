@@ -3,11 +3,14 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from shadowgram.arrays import BoolArray, FloatArray, IntArray
-from shadowgram.instrument.model import Camera, Instrument, Mask
+from shadowgram.instrument.model import Camera, Instrument
+from shadowgram.jit import bare_kernel, inlined_kernel, kernel
 
 LOST = -1
+_WALL, _CLOSED, _OPEN = range(3)  # what a ray meets at the mask
 _ROUND = 200_000  # photons traced at a time
 
 
@@ -38,8 +41,7 @@ class Tracer:
         first_bins = self.instrument.first_bins
         for number, camera in enumerate(self.instrument.cameras):
             photons = np.flatnonzero(projected & (aimed_at == number))
-            tangent = (directions[photons, :2] / directions[photons, 2:]).T
-            hit = _trace_camera(camera, tangent, rng)
+            hit = _trace_camera(camera, directions.take(photons, axis=0), rng)
             bins[photons] = np.where(hit == LOST, LOST, first_bins[number] + hit)
         return np.where(rng.random(len(bins)) < self._chance[bins], bins, LOST)
 
@@ -69,48 +71,80 @@ class Tracer:
         return image
 
 
-def _trace_camera(camera: Camera, tangent: FloatArray, rng: np.random.Generator) -> IntArray:
-    """Return each photon's bin within the camera. Positions and `tangent` are a row of x and a row of y."""
-    detector = camera.detector
-    bins, pitch = _column(detector.bins), _column(detector.pitch_mm)
-    landing = rng.random(tangent.shape) * bins  # in bins from the corner
-    passed = np.ones(tangent.shape[1], np.bool_)
-    if camera.mask is not None and camera.height_mm is not None:
-        landing_mm = (landing - bins / 2) * pitch + _column(detector.offset_mm)
-        passed = _passes(camera.mask, landing_mm + camera.height_mm * tangent, tangent, rng)
+def _trace_camera(camera: Camera, directions: FloatArray, rng: np.random.Generator) -> IntArray:
+    """Return the bin within the camera of one photon from each direction."""
+    mask, detector, count = camera.mask, camera.detector, len(directions)
+    landing = rng.random((2, count)) * _column(detector.bins)  # in bins from the corner
+    passed = np.ones(count, np.bool_)
+    if mask is not None and camera.height_mm is not None:
+        element, pitch = np.array(mask.element_mm), np.array(detector.pitch_mm)
+        corner_mm = detector.offset_mm - pitch * detector.bins / 2 - mask.offset_mm
+        fate = np.empty(count, np.int8)
+        corner = corner_mm / element + np.array(mask.pattern.shape[::-1]) / 2
+        rise, half = camera.height_mm / element, mask.thickness_mm / 2 / element
+        _cross_mask(mask.pattern, corner, pitch / element, rise, half, landing, directions, fate)
+        passed = fate == _OPEN
+        if mask.transmission:
+            passed |= (fate == _CLOSED) & (rng.random(count) < mask.transmission)
     if any(detector.smearing_mm):
-        landing += rng.standard_normal(tangent.shape) * _column(detector.smearing_mm) / pitch
-    index = np.floor(landing)
-    active = np.abs(landing - index - 0.5) <= _column(detector.sensitive_mm) / pitch / 2
-    recorded = passed & (active & (index >= 0) & (index < bins)).all(axis=0)
-    return np.where(recorded, index[1] * detector.bins[0] + index[0], LOST).astype(np.int64)
+        landing += (
+            rng.standard_normal((2, count)) * _column(detector.smearing_mm) / _column(detector.pitch_mm)
+        )
+    half_active = np.divide(detector.sensitive_mm, detector.pitch_mm) / 2
+    return _record(landing, passed, detector.bins, half_active)
 
 
-def _passes(mask: Mask, middle_mm: FloatArray, tangent: FloatArray, rng: np.random.Generator) -> BoolArray:
-    """Return which of the rays that cross the middle of the mask at `middle_mm` get through."""
-    element, size = _column(mask.element_mm), _column(mask.pattern.shape[::-1])
-    middle = (middle_mm - _column(mask.offset_mm)) / element + size / 2
-    half = tangent * mask.thickness_mm / 2 / element
-    inside = ((middle - np.abs(half) >= 0) & (middle + np.abs(half) < size)).all(axis=0)
-    passed = np.zeros(tangent.shape[1], np.bool_)
-    passed[inside] = _stays_open(mask.pattern, (middle - half)[:, inside], (middle + half)[:, inside])
-    if mask.transmission:
-        passed |= inside & (rng.random(len(passed)) < mask.transmission)
-    return passed
+@bare_kernel
+def _cross_mask(
+    pattern: BoolArray,
+    corner: FloatArray,
+    pitch: FloatArray,
+    height: FloatArray,
+    half_thickness: FloatArray,
+    landing: FloatArray,
+    directions: FloatArray,
+    fate: NDArray[np.int8],
+) -> None:
+    """Follow each ray back from its landing. Lengths are in mask elements, along x and along y."""
+    rows, columns = pattern.shape
+    for n in range(len(directions)):
+        tan_x, tan_y = directions[n, 0] / directions[n, 2], directions[n, 1] / directions[n, 2]
+        x = corner[0] + landing[0, n] * pitch[0] + height[0] * tan_x
+        y = corner[1] + landing[1, n] * pitch[1] + height[1] * tan_y
+        half_x, half_y = half_thickness[0] * tan_x, half_thickness[1] * tan_y
+        if abs(half_x) <= x < columns - abs(half_x) and abs(half_y) <= y < rows - abs(half_y):
+            fate[n] = (
+                _OPEN if _stays_open(pattern, x - half_x, y - half_y, x + half_x, y + half_y) else _CLOSED
+            )
+        else:
+            fate[n] = _WALL
 
 
-def _stays_open(pattern: BoolArray, entry: FloatArray, exit_: FloatArray) -> BoolArray:
-    """Walk each ray from element to element, and return whether all that it crosses are open."""
-    cell, last, run = entry.astype(np.int64), exit_.astype(np.int64), exit_ - entry
-    is_open: BoolArray = pattern[cell[1], cell[0]]
-    while len(rays := np.flatnonzero(is_open & (cell != last).any(axis=0))):
-        to_go = last[:, rays] - cell[:, rays]
-        to_wall = cell[:, rays] + (to_go > 0) - entry[:, rays]
-        reached = np.divide(to_wall, run[:, rays], out=np.full(to_go.shape, np.inf), where=to_go != 0)
-        axis = reached.argmin(axis=0)
-        cell[axis, rays] += np.sign(to_go[axis, np.arange(len(rays))])
-        is_open[rays] = pattern[cell[1, rays], cell[0, rays]]
-    return is_open
+@inlined_kernel
+def _stays_open(pattern: BoolArray, x: float, y: float, exit_x: float, exit_y: float) -> bool:
+    """Walk a ray from element to element, and return whether all that it crosses are open."""
+    column, row, last_column, last_row = int(x), int(y), int(exit_x), int(exit_y)
+    while (column != last_column or row != last_row) and pattern[row, column]:
+        to_x = (column + (last_column > column) - x) / (exit_x - x) if column != last_column else 2.0
+        to_y = (row + (last_row > row) - y) / (exit_y - y) if row != last_row else 2.0
+        if to_x <= to_y:
+            column += 1 if last_column > column else -1
+        else:
+            row += 1 if last_row > row else -1
+    return bool(pattern[row, column])
+
+
+@kernel
+def _record(
+    landing: FloatArray, passed: BoolArray, bins: tuple[int, int], half_active: FloatArray
+) -> IntArray:
+    hit = np.empty(len(passed), np.int64)
+    for n in range(len(passed)):
+        x, y = math.floor(landing[0, n]), math.floor(landing[1, n])
+        in_x = (0 <= x < bins[0]) & (abs(landing[0, n] - x - 0.5) <= half_active[0])
+        in_y = (0 <= y < bins[1]) & (abs(landing[1, n] - y - 0.5) <= half_active[1])
+        hit[n] = y * bins[0] + x if passed[n] & in_x & in_y else LOST
+    return hit
 
 
 def _column(pair: tuple[float, ...]) -> FloatArray:
