@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from shadowgram import InputError, load_instrument
 from shadowgram.instrument import frames
 from tests.instruments import plane_camera
+from tests.recordings.samples import make_instrument
 
 GOOD = """name = "a"
 [[cameras]]
@@ -73,3 +74,20 @@ def test_a_bad_mask_is_the_only_complaint(tmp_path):
     (tmp_path / "plane.txt").write_text("")
     with pytest.raises(InputError, match=r"no rows of numbers in it$"):
         load_instrument(tmp_path / "camera.toml")
+
+
+@pytest.mark.parametrize("rows", [1, 60])
+def test_a_geometry_that_needs_a_giant_table_is_refused(tmp_path, rows):
+    with pytest.raises(InputError, match=r"^[^;]*are element_mm, pitch_mm and smearing_mm in mm\?$"):
+        make_instrument(tmp_path, np.ones((rows, 60)), "element_mm = [5000, 5000]")
+
+
+def test_a_size_in_metres_is_warned_of(tmp_path, caplog):
+    make_instrument(tmp_path, [[0, 1]])
+    assert not caplog.records
+    make_instrument(tmp_path, [[0, 1]], "element_mm = [0.005, 0.005]")
+    assert "cameras[0].mask.element_mm = [0.005, 0.005]: is that in mm?" in caplog.text
+
+
+def test_a_preset_is_named_in_any_case():
+    assert load_instrument("HETE-WXM") == load_instrument("hete-wxm")

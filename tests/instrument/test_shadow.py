@@ -106,3 +106,15 @@ def test_the_cache_is_used_follows_the_geometry_and_heals(tmp_path, monkeypatch)
 
     build(instruments.plane(tmp_path, (12, 10), mask={"offset_mm": [0.1, 0]}))
     assert len(list((tmp_path / "cache").iterdir())) == 2
+
+
+def test_a_released_instrument_file_casts_the_same_shadows(flight_data):
+    files = sorted(flight_data.parent.glob("released/*/camera.toml"))
+    if not files:
+        pytest.skip("no stored files beside the flight data")
+    for instrument in map(load_instrument, files):
+        expected = reference.tau(instrument, *tangent_from_vector(vector_from_angles(14, 200)))
+        for band in (None, 0, 3):
+            assert tau(instrument, 14, 200, band)[0].ravel() == pytest.approx(
+                expected, abs=1e-6 * expected.max()
+            )

@@ -1,26 +1,33 @@
 """The instrument file, as frozen models. Arrays are indexed [y, x]; pairs in the file are [x, y]."""
 
+import logging
 import math
 from itertools import accumulate, pairwise
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import (
+    AfterValidator,
     BaseModel,
     ConfigDict,
+    Discriminator,
     Field,
     PrivateAttr,
+    Tag,
     ValidationError,
     ValidationInfo,
     field_validator,
     model_validator,
 )
 
-from shadowgram.arrays import BoolArray, Scalar
+from shadowgram.arrays import BoolArray, FloatArray, Scalar
 from shadowgram.errors import InputError, explain
+from shadowgram.instrument.bands import band_shares, finite_edges
+from shadowgram.instrument.plausibility import check_table_size, doubtful_sizes
+from shadowgram.instrument.response import Response, Slab, response_of_materials, typical_length_mm
 from shadowgram.textfiles import read_grid, read_toml
 from shadowgram_protocol.batch import MAX_CAMERAS
 
@@ -34,6 +41,25 @@ Width = Annotated[float, Field(ge=0)]
 Index = Annotated[int, Field(ge=0, strict=True)]
 Count = Annotated[int, Field(ge=1, lt=2**16, strict=True)]
 Energy = Annotated[float, Field(ge=0, allow_inf_nan=True)]
+Share = Annotated[float, Field(ge=0, lt=1)]
+Depth = Annotated[float, Field(ge=0, le=1e6)]
+
+
+def _unit_length(quaternion: tuple[float, ...]) -> tuple[float, ...]:
+    if abs(math.hypot(*quaternion) - 1) > 1e-3:
+        raise ValueError(f"its length is {math.hypot(*quaternion):g}, not 1")
+    return quaternion
+
+
+Quaternion = Annotated[tuple[float, float, float, float], AfterValidator(_unit_length)]
+NO_ROTATION = (0.0, 0.0, 0.0, 1.0)
+
+_Number = TypeVar("_Number")
+# The form is chosen first, so that a wrong value gets one complaint and not one for each form.
+ByBand = Annotated[
+    Annotated[_Number, Tag("value")] | Annotated[tuple[_Number, ...], Tag("band")],
+    Discriminator(lambda given: "band" if isinstance(given, list | tuple) else "value"),
+]
 
 
 class _Table(BaseModel):
@@ -47,7 +73,9 @@ class Mask(_Table):
     element_mm: tuple[Length, Length]
     offset_mm: tuple[float, float] = (0.0, 0.0)
     thickness_mm: Width = 0.0
-    transmission: float = Field(default=0.0, ge=0, lt=1)  # of a closed element
+    transmission: ByBand[Share] = 0.0  # of a closed element
+    material: str | None = None  # in place of the transmission
+    density_g_cm3: Length | None = None
 
     # Bytes, unlike an array, let models be compared.
     _elements: bytes = PrivateAttr(b"")
@@ -57,6 +85,11 @@ class Mask(_Table):
     def pattern(self) -> BoolArray:
         """True where an element is open."""
         return np.frombuffer(self._elements, np.bool_).reshape(self._rows, -1)
+
+    @model_validator(mode="after")
+    def _check_material(self) -> Self:
+        _check_material(self, "transmission", self.transmission)
+        return self
 
     @model_validator(mode="after")
     def _read_pattern(self, info: ValidationInfo) -> Self:
@@ -87,6 +120,10 @@ class Detector(_Table):
     dead_bins: tuple[tuple[Index, Index], ...] = ()
     dead_columns: tuple[Index, ...] = ()
     dead_rows: tuple[Index, ...] = ()
+    thickness_mm: Length | None = None  # None: it stops every photon
+    attenuation_length_mm: ByBand[Depth] = 0.0  # the mean path of a photon in it
+    material: str | None = None  # in place of the attenuation length
+    density_g_cm3: Length | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -123,21 +160,55 @@ class Detector(_Table):
                 raise ValueError(f"the dead bin [{x}, {y}] is off a detector of {list(self.bins)} bins")
         if not self.live.any():
             raise ValueError("every bin is dead")
+        _check_material(self, "attenuation_length_mm", self.attenuation_length_mm)
+        if self.thickness_mm and not self.material and "attenuation_length_mm" not in self.model_fields_set:
+            raise ValueError("thickness_mm needs attenuation_length_mm or material")
         return self
 
 
+def _check_material(part: Mask | Detector, key: str, numbers: object) -> None:
+    if part.material is None:
+        if part.density_g_cm3:
+            raise ValueError("density_g_cm3 needs material")
+    elif numbers:
+        raise ValueError(f"give {key} or material, but not both")
+    elif not part.thickness_mm:
+        raise ValueError("material needs thickness_mm")
+
+
+def _slab(part: Mask | Detector | None) -> Slab | None:
+    if part is None or part.material is None or not part.thickness_mm:
+        return None
+    return Slab(part.material, part.density_g_cm3, part.thickness_mm)
+
+
+def _in_band(numbers: float | tuple[float, ...], band: int) -> float:
+    return numbers[band] if isinstance(numbers, tuple) else numbers
+
+
 class Camera(_Table):
-    """A detector under a mask, looking along +z. Without a mask it only measures rates."""
+    """A detector under a mask, looking along its own +z. Without a mask it only measures rates."""
 
     name: str
     height_mm: Length | None = None  # of the middle of the mask
     mask: Mask | None = None
     detector: Detector
+    rotation_quaternion: Quaternion = NO_ROTATION  # rotates this camera's vectors into the instrument frame
+    effective_area_cm2: ByBand[Width] | None = None  # on its own axis, through the mask
+
+    @property
+    def to_instrument(self) -> FloatArray:
+        """The matrix of `rotation_quaternion`. Rows of instrument vectors times it are the camera's."""
+        x, y, z, w = np.array(self.rotation_quaternion) / math.hypot(*self.rotation_quaternion)
+        cross = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
+        matrix: FloatArray = np.eye(3) + 2 * w * cross + 2 * cross @ cross
+        return matrix
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.mask is not None and self.height_mm is None:
             raise ValueError("a camera with a mask needs height_mm")
+        check_table_size(self)
         return self
 
 
@@ -154,12 +225,12 @@ class EventColumns(_Table):
 
 
 class Instrument(_Table):
-    """Cameras that share a boresight. Their bins are numbered camera by camera, row by row."""
+    """Cameras on one platform. Their bins are numbered camera by camera, row by row."""
 
     name: str = Field(min_length=1)
     cameras: tuple[Camera, ...] = Field(min_length=1, max_length=MAX_CAMERAS)
     # Rotates instrument vectors into the frame whose attitude the stream reports.
-    boresight_quaternion: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 1.0)
+    boresight_quaternion: Quaternion = NO_ROTATION
     systematic_error_deg: float = Field(default=0.0, ge=0, le=10)  # radius that holds 68.3%
     band_edges_kev: tuple[Energy, ...] = Field(
         default=(0.0, 15.0, 50.0, 150.0, math.inf), min_length=2, max_length=MAX_BANDS + 1
@@ -181,6 +252,42 @@ class Instrument(_Table):
         """Whether any camera can give a position."""
         return any(camera.mask is not None for camera in self.cameras)
 
+    @property
+    def is_parallel(self) -> bool:
+        """Whether every camera's frame is the instrument's."""
+        return not any(any(camera.rotation_quaternion[:3]) for camera in self.cameras)
+
+    @property
+    def band_count(self) -> int:
+        """The number of energy bands."""
+        return len(self.band_edges_kev) - 1
+
+    def response(self, camera: int, band: int | None = None) -> Response:
+        """Return a camera's response in a band, or its mean over the counts of a typical spectrum."""
+        mask, detector = self.cameras[camera].mask, self.cameras[camera].detector
+        if band is None:
+            responses = [self.response(camera, each) for each in range(self.band_count)]
+            if len(set(responses)) == 1:
+                return responses[0]
+            (transmissions, lengths), shares = np.array(responses).T, band_shares(self.band_edges_kev)
+            length = typical_length_mm(lengths, shares, detector.thickness_mm or math.inf)
+            return Response(float(transmissions @ shares), length if lengths.any() else 0.0)
+        derived = Response()
+        if (slabs := (_slab(mask), _slab(detector))) != (None, None):
+            derived = response_of_materials(*slabs, finite_edges(self.band_edges_kev)[band : band + 2])
+        return Response(
+            derived.transmission or (_in_band(mask.transmission, band) if mask else 0.0),
+            derived.attenuation_length_mm or _in_band(detector.attenuation_length_mm, band),
+        )
+
+    def effective_area_cm2(self, camera: int, band: int | None = None) -> float | None:
+        """Return a camera's area on its axis in a band, or for a typical spectrum. None if not stated."""
+        if (areas := self.cameras[camera].effective_area_cm2) is None:
+            return None
+        if band is None and isinstance(areas, tuple):
+            return float(band_shares(self.band_edges_kev) @ areas)
+        return _in_band(areas, band or 0)
+
     def images(self, by_bin: NDArray[Scalar]) -> list[NDArray[Scalar]]:
         """Return values listed by bin number as one [y, x] image per camera."""
         parts = np.split(by_bin, self.first_bins[1:-1])
@@ -193,12 +300,25 @@ class Instrument(_Table):
             raise ValueError("the edges must rise")
         return edges
 
-    @field_validator("boresight_quaternion")
-    @classmethod
-    def _check_quaternion(cls, quaternion: tuple[float, ...]) -> tuple[float, ...]:
-        if abs(math.hypot(*quaternion) - 1) > 1e-3:
-            raise ValueError(f"its length is {math.hypot(*quaternion):g}, not 1")
-        return quaternion
+    @model_validator(mode="after")
+    def _check_responses(self) -> Self:
+        for number, camera in enumerate(self.cameras):
+            by_band = {
+                "mask.transmission": camera.mask and camera.mask.transmission,
+                "detector.attenuation_length_mm": camera.detector.attenuation_length_mm,
+                "effective_area_cm2": camera.effective_area_cm2,
+            }
+            for key, values in by_band.items():
+                if isinstance(values, tuple) and len(values) != self.band_count:
+                    raise ValueError(
+                        f"cameras[{number}].{key} has {len(values)} values, "
+                        f"and band_edges_kev makes {self.band_count} bands"
+                    )
+            try:
+                self.response(number, 0)
+            except InputError as error:
+                raise ValueError(f"cameras[{number}]: {error}") from None
+        return self
 
     @model_validator(mode="after")
     def _check_size(self) -> Self:
@@ -207,16 +327,28 @@ class Instrument(_Table):
         return self
 
 
+def instrument_path(source: str | PathLike[str]) -> Path:
+    """Return the file of the preset named `source`, or else that path."""
+    presets = {preset.stem: preset for preset in sorted(PRESETS.glob("*.toml"))}
+    path = presets.get(str(source), Path(source))
+    if not path.exists():
+        path = presets.get(str(source).lower(), path)
+    if not path.exists():
+        raise InputError(f"{source} is neither a file nor a preset ({', '.join(presets)})")
+    return path
+
+
 def load_instrument(source: str | PathLike[str]) -> Instrument:
     """Return the preset named `source`, or the instrument in the TOML file at that path.
 
     Raises `InputError` with the key and the cause if the file is wrong.
     """
-    presets = {preset.stem: preset for preset in sorted(PRESETS.glob("*.toml"))}
-    path = presets.get(str(source), Path(source))
-    if not path.exists():
-        raise InputError(f"{source} is neither a file nor a preset ({', '.join(presets)})")
+    path = instrument_path(source)
     try:
-        return Instrument.model_validate(read_toml(path), context=path.parent)
+        instrument = Instrument.model_validate(read_toml(path), context=path.parent)
     except ValidationError as error:
         raise explain(error, path) from None
+    for number, camera in enumerate(instrument.cameras):
+        for size in doubtful_sizes(camera):
+            logging.getLogger(__name__).warning("%s: cameras[%d].%s: is that in mm?", path, number, size)
+    return instrument

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from shadowgram.arrays import Float32Array, FloatArray
+from shadowgram.instrument.bands import finite_edges
 from shadowgram.recordings.lightcurve import LightCurve
 
 _STEPS = 256  # of constant rate, in a pulse or a ramp
@@ -20,6 +21,10 @@ class Profile:
     cumulative: FloatArray  # counts up to each time
     # Measured counts already hold their Poisson noise, so they are only thinned, to this fraction.
     measured_fraction: float | None = None
+
+    def scaled(self, factor: float) -> "Profile":
+        """Return this profile with `factor` times the rate."""
+        return Profile(self.times, self.cumulative * factor, self.measured_fraction)
 
     def expected(self, start: float, stop: float) -> float:
         """Return the mean number of photons between two times."""
@@ -89,9 +94,7 @@ def draw_energies(
     band_edges_kev: tuple[float, ...], photon_index: float, size: int, rng: np.random.Generator
 ) -> Float32Array:
     """Return energies from a power law across the bands. An open-ended band is given a factor of three."""
-    bounded = [edge for edge in band_edges_kev if 0 < edge < math.inf] or [50.0]
-    low = band_edges_kev[0] or bounded[0] / 3
-    high = band_edges_kev[-1] if band_edges_kev[-1] < math.inf else bounded[-1] * 3
+    low, *_, high = finite_edges(band_edges_kev)
     quantile, power = rng.random(size, np.float32), 1 - photon_index
     if abs(power) < 1e-3:
         energy = low * np.exp(quantile * math.log(high / low))

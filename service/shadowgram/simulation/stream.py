@@ -9,6 +9,7 @@ import numpy as np
 
 from shadowgram.arrays import FloatArray, IntArray
 from shadowgram.errors import InputError
+from shadowgram.instrument.bands import band_shares, finite_edges
 from shadowgram.instrument.clock import epoch_from_iso
 from shadowgram.instrument.frames import angles_from_vector, radec_from_vector
 from shadowgram.instrument.model import Instrument
@@ -18,7 +19,7 @@ from shadowgram.recordings.lightcurve import read_light_curve
 from shadowgram.simulation import profiles
 from shadowgram.simulation.pointing import Pointing
 from shadowgram.simulation.profiles import Profile
-from shadowgram.simulation.scenario import Burst, NoisyPixels, Scenario
+from shadowgram.simulation.scenario import Burst, NoisyPixels, Scenario, Source
 from shadowgram.simulation.tracing import LOST, Tracer
 from shadowgram.simulation.variability import light_curve
 from shadowgram_protocol.batch import PhotonBatch
@@ -58,6 +59,7 @@ class _Emitter:
     profile: Profile
     bins_at: Callable[[FloatArray], IntArray]  # the bin, or LOST, of a photon at each time
     photon_index: float | None = None
+    band: int | None = None  # that all its photons lie in
 
 
 def simulate(
@@ -74,7 +76,9 @@ def simulate(
         bins = emitter.bins_at(times) if len(times) else np.empty(0, np.int64)
         times, bins = times[bins != LOST], bins[bins != LOST]
         index = scenario.background_index if emitter.photon_index is None else emitter.photon_index
-        energy = profiles.draw_energies(instrument.band_edges_kev, index, len(times), rng)
+        edges = finite_edges(instrument.band_edges_kev)
+        edges = edges if emitter.band is None else edges[emitter.band : emitter.band + 2]
+        energy = profiles.draw_energies(edges, index, len(times), rng)
         return Events(times, energy, address.x[bins], address.y[bins], address.camera[bins])
 
     def batches() -> Iterator[PhotonBatch]:
@@ -142,15 +146,25 @@ def _emitters(
         efficiency = rng.gamma(1 / variance, variance, instrument.first_bins[-1])
     tracer, pointing = Tracer(instrument, efficiency), Pointing(instrument, scenario, span.start)
 
+    by_band = [Tracer(instrument, efficiency, band) for band in range(instrument.band_count)]
+
+    def bands(source: Source) -> list[tuple[int | None, Tracer, float]]:
+        """Return the bands that must be traced apart, each with its share of the source's counts."""
+        if all(each.responses == tracer.responses for each in by_band):
+            return [(None, tracer, 1.0)]
+        index = scenario.background_index if source.photon_index is None else source.photon_index
+        shares = band_shares(instrument.band_edges_kev, index)
+        return [(band, each, shares[band]) for band, each in enumerate(by_band)]
+
     def uncoded(times: FloatArray) -> IntArray:
         counts = rng.multinomial(len(times), tracer.uncoded)
         return rng.permutation(np.repeat(np.arange(len(counts)), counts))
 
-    def detected(sky: FloatArray, times: FloatArray) -> IntArray:
-        return tracer.detect(pointing.directions(sky, times), rng)
+    def detected(through: Tracer, sky: FloatArray, times: FloatArray) -> IntArray:
+        return through.detect(pointing.directions(sky, times), rng)
 
-    def traced(sky: FloatArray, times: FloatArray) -> IntArray:
-        return tracer.trace(pointing.directions(sky, times), rng)
+    def traced(through: Tracer, sky: FloatArray, times: FloatArray) -> IntArray:
+        return through.trace(pointing.directions(sky, times), rng)
 
     def among(bins: IntArray, times: FloatArray) -> IntArray:
         return rng.choice(bins, len(times))
@@ -163,7 +177,7 @@ def _emitters(
         sky = pointing.sky_vector(burst, burst.start_s)
         if not span.start - burst.duration_s < burst.start_s < span.stop:
             raise InputError(f"the burst at {burst.start_s} s is not between {span.start} and {span.stop} s")
-        if detected(sky, np.array([burst.start_s]))[0] == LOST:
+        if detected(tracer, sky, np.array([burst.start_s]))[0] == LOST:
             raise InputError(
                 f"the burst at {burst.start_s} s is outside the field of view of {instrument.name}"
             )
@@ -172,16 +186,27 @@ def _emitters(
             profile = profiles.outlined(burst.start_s, counts, burst.profile)
         else:
             profile = profiles.pulse(burst.start_s, burst.duration_s, counts, burst.shape)
-        yield _Emitter(profile, partial(detected, sky), burst.photon_index)
+        for band, through, share in bands(burst):
+            yield _Emitter(profile.scaled(share), partial(detected, through, sky), burst.photon_index, band)
     for source in scenario.steady_sources:
-        if not (on_axis := tracer.detected_fraction(np.array([0.0, 0.0, 1.0]), rng)):
-            raise InputError(f"a steady source's rate is that on the axis, where {instrument.name} is blind")
-        profile = light_curve(source, span.start, span.stop, source.rate_hz / on_axis, rng)
-        yield _Emitter(profile, partial(traced, pointing.sky_vector(source, span.start)), source.photon_index)
+        parts = [(band, through, share / _on_axis(through, rng)) for band, through, share in bands(source)]
+        profile = light_curve(source, span.start, span.stop, source.rate_hz, rng)
+        sky = pointing.sky_vector(source, span.start)
+        for band, through, arriving in parts:
+            yield _Emitter(profile.scaled(arriving), partial(traced, through, sky), source.photon_index, band)
     for noise in scenario.noisy_pixels:
         start, stop = np.clip((noise.start_s, noise.stop_s), span.start, span.stop)
         profile = profiles.pulse(start, stop - start, noise.rate_hz * (stop - start))
         yield _Emitter(profile, partial(among, _rectangle(instrument, noise)), noise.photon_index)
+
+
+def _on_axis(tracer: Tracer, rng: np.random.Generator) -> float:
+    """Return the share of photons detected along +z, or along the best camera's axis if they differ."""
+    axes = {tuple(camera.to_instrument[:, 2]) for camera in tracer.instrument.cameras}
+    if not (best := max(tracer.detected_fraction(np.array(axis), rng) for axis in sorted(axes))):
+        name = tracer.instrument.name
+        raise InputError(f"a steady source's rate is that on the axis, where {name} is blind")
+    return best
 
 
 def _chunks(good: FloatArray, emitters: list[_Emitter]) -> Iterator[tuple[float, float, list[_Emitter]]]:

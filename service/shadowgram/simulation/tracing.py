@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from shadowgram.arrays import BoolArray, FloatArray, IntArray
 from shadowgram.instrument.model import Camera, Instrument
+from shadowgram.instrument.response import Response
 from shadowgram.jit import bare_kernel, inlined_kernel, kernel
 
 LOST = -1
@@ -15,10 +16,14 @@ _ROUND = 200_000  # photons traced at a time
 
 
 class Tracer:
-    """An instrument as photons meet it. Bins have the instrument's numbers."""
+    """An instrument as one band's photons, or typical ones, meet it. Bins have the instrument's numbers."""
 
-    def __init__(self, instrument: Instrument, efficiency: FloatArray | None = None) -> None:
+    def __init__(
+        self, instrument: Instrument, efficiency: FloatArray | None = None, band: int | None = None
+    ) -> None:
         self.instrument = instrument
+        self.responses = [instrument.response(number, band) for number in range(len(instrument.cameras))]
+        self._to_instrument = [camera.to_instrument for camera in instrument.cameras]
         detectors = [camera.detector for camera in instrument.cameras]
         response = instrument.live * (1.0 if efficiency is None else efficiency)
         self._chance = response / response.max()
@@ -35,13 +40,13 @@ class Tracer:
 
         The photons are those that would meet the detectors' outlines if these faced the source.
         """
-        bins = np.full(len(directions), LOST)
-        projected = rng.random(len(directions)) < directions[:, 2]
+        bins, directions = np.full(len(directions), LOST), np.require(directions, np.float64, ["C", "W"])
+        slant = rng.random(len(directions))
         aimed_at = np.searchsorted(self._camera_edges, rng.random(len(directions)))
         first_bins = self.instrument.first_bins
         for number, camera in enumerate(self.instrument.cameras):
-            photons = np.flatnonzero(projected & (aimed_at == number))
-            hit = _trace_camera(camera, directions.take(photons, axis=0), rng)
+            photons, seen = _meeting(directions, self._to_instrument[number], slant, aimed_at, number)
+            hit = _trace_camera(camera, self.responses[number], seen, rng)
             bins[photons] = np.where(hit == LOST, LOST, first_bins[number] + hit)
         return np.where(rng.random(len(bins)) < self._chance[bins], bins, LOST)
 
@@ -71,7 +76,26 @@ class Tracer:
         return image
 
 
-def _trace_camera(camera: Camera, directions: FloatArray, rng: np.random.Generator) -> IntArray:
+@kernel
+def _meeting(
+    directions: FloatArray, to_instrument: FloatArray, slant: FloatArray, aimed_at: IntArray, camera: int
+) -> tuple[IntArray, FloatArray]:
+    """Return the photons that meet a camera's foreshortened outline, and their directions in its frame."""
+    photons, seen = np.empty(len(directions), np.int64), np.empty((len(directions), 3))
+    count = 0
+    for n in range(len(directions)):
+        if aimed_at[n] == camera:
+            x, y, z = directions[n, 0], directions[n, 1], directions[n, 2]
+            for k in range(3):
+                seen[count, k] = x * to_instrument[0, k] + y * to_instrument[1, k] + z * to_instrument[2, k]
+            photons[count] = n
+            count += slant[n] < seen[count, 2]
+    return photons[:count], seen[:count]
+
+
+def _trace_camera(
+    camera: Camera, response: Response, directions: FloatArray, rng: np.random.Generator
+) -> IntArray:
     """Return the bin within the camera of one photon from each direction."""
     mask, detector, count = camera.mask, camera.detector, len(directions)
     landing = rng.random((2, count)) * _column(detector.bins)  # in bins from the corner
@@ -84,8 +108,12 @@ def _trace_camera(camera: Camera, directions: FloatArray, rng: np.random.Generat
         rise, half = camera.height_mm / element, mask.thickness_mm / 2 / element
         _cross_mask(mask.pattern, corner, pitch / element, rise, half, landing, directions, fate)
         passed = fate == _OPEN
-        if mask.transmission:
-            passed |= (fate == _CLOSED) & (rng.random(count) < mask.transmission)
+        if response.transmission:
+            passed |= (fate == _CLOSED) & (rng.random(count) < response.transmission)
+    if response.attenuation_length_mm:
+        path_mm = rng.exponential(response.attenuation_length_mm, count)
+        passed &= path_mm * directions[:, 2] < (detector.thickness_mm or math.inf)
+        landing -= path_mm * directions[:, :2].T / _column(detector.pitch_mm)
     if any(detector.smearing_mm):
         landing += (
             rng.standard_normal((2, count)) * _column(detector.smearing_mm) / _column(detector.pitch_mm)
