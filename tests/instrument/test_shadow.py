@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from astropy.io import fits
+from scipy.spatial.transform import Rotation
 
 from shadowgram import load_instrument
 from shadowgram.instrument.frames import (
@@ -40,7 +41,10 @@ def test_the_isgri_preset_casts_the_missions_own_shadow(flight_data):
         header, mission = file[2].header, file[2].data.astype(float)
     x_axis, z_axis = (vector_from_radec(header[f"RA_SC{axis}"], header[f"DEC_SC{axis}"]) for axis in "XZ")
     source = np.array([np.cross(z_axis, x_axis), z_axis, x_axis]) @ vector_from_radec(293.731995, 21.896721)
-    (ours,) = tau(load_instrument("ibis-isgri"), *angles_from_vector(source))
+    isgri = load_instrument("ibis-isgri")
+    (ours,) = tau(
+        isgri, *angles_from_vector(Rotation.from_quat(isgri.boresight_quaternion).inv().apply(source))
+    )
     assert np.corrcoef(ours.ravel(), mission.ravel())[0, 1] >= 0.98
 
 
