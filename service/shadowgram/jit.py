@@ -1,9 +1,12 @@
 """How kernels are compiled."""
 
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar, cast
+from contextlib import suppress
+from functools import cached_property
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache, NullCache
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -17,14 +20,53 @@ _OPTIONS = {
 _INNER_OPTIONS = {"no_cpython_wrapper": True, "_nrt": False, **_OPTIONS}
 
 
+class _DispensableCache(NullCache):  # type: ignore[misc]
+    """numba's cache, which costs only a compilation if it is damaged, full or has no writable folder."""
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        self._function = function
+
+    @cached_property
+    def _files(self) -> Any:
+        try:
+            return FunctionCache(self._function)
+        except (RuntimeError, OSError):
+            return NullCache()
+
+    @property
+    def cache_path(self) -> Any:
+        return self._files.cache_path
+
+    def load_overload(self, signature: object, context: object) -> Any:
+        try:
+            return self._files.load_overload(signature, context)
+        except Exception:  # a damaged pickle can raise anything
+            self.flush()
+            return None
+
+    def save_overload(self, signature: object, compiled: object) -> None:
+        with suppress(Exception):  # saving reads the index too
+            self._files.save_overload(signature, compiled)
+
+    def flush(self) -> None:
+        with suppress(OSError):
+            self._files.flush()
+
+
+def _kept_on_disk(function: Callable[P, R], **options: bool) -> Callable[P, R]:
+    dispatcher = numba.njit(nogil=True, **options, **_OPTIONS)(function)
+    dispatcher._cache = _DispensableCache(function)  # where cache=True would put numba's own
+    return cast("Callable[P, R]", dispatcher)
+
+
 def kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Compile `function` on first use and keep the result on disk. Other threads run while it does."""
-    return cast("Callable[P, R]", numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+    return _kept_on_disk(function)
 
 
 def bare_kernel(function: Callable[P, R]) -> Callable[P, R]:
     """Like `kernel`, for a function that makes no array. It counts no references, which slow inner loops."""
-    return cast("Callable[P, R]", numba.njit(cache=True, nogil=True, _nrt=False, **_OPTIONS)(function))
+    return _kept_on_disk(function, _nrt=False)
 
 
 def inner_kernel(function: Callable[P, R]) -> Callable[P, R]:
