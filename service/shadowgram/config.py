@@ -1,11 +1,21 @@
 """The configuration: a TOML file, overridden by SHADOWGRAM_* variables, overridden by flags."""
 
 import os
+import re
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args, get_origin
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
 
 from shadowgram.errors import InputError, explain
 from shadowgram.stream.settings import StreamSettings
@@ -14,6 +24,7 @@ from shadowgram.trigger.settings import TriggerSettings
 from shadowgram_protocol import endpoints
 
 _PREFIX = "SHADOWGRAM_"
+_GCN_ALERT_SCHEMA = "https://gcn.nasa.gov/schema/v7.2.1/gcn/notices/core/Alert.schema.json"
 # Variables that others read: the tests, the table cache, and the clients.
 _NOT_SETTINGS = {"DATA", "CACHE", "KEY", "SERVER_KEY"}
 
@@ -28,7 +39,33 @@ def _beside_file(path: Path, info: ValidationInfo) -> Path:
 
 def _instrument_beside_file(name: str, info: ValidationInfo) -> str:
     path = _beside_file(Path(name), info)
-    return str(path) if path.is_file() or path.suffix else name
+    if path.is_file() or path.suffix:
+        return str(path)
+    return name if os.sep in name else name.lower()  # a preset
+
+
+def _lower_scheme(address: object) -> object:
+    """Return an address with its scheme, and the name localhost, in small letters."""
+    if not isinstance(address, str):
+        return address
+    return re.sub(
+        r"^(\w+://)?(localhost(?=:))?", lambda start: start[0].lower(), address, flags=re.IGNORECASE
+    )
+
+
+def _respell(value: object, annotation: Any) -> object:
+    """Return `value` with every choice in it spelt as the type `annotation` spells it."""
+    if get_origin(annotation) is Literal:
+        choices = {str(choice).casefold(): choice for choice in get_args(annotation)}
+        return choices.get(value.strip().casefold(), value) if isinstance(value, str) else value
+    if isinstance(value, dict) and (fields := getattr(annotation, "model_fields", None)):
+        return {
+            key: _respell(each, fields[key].annotation) if key in fields else each
+            for key, each in value.items()
+        }
+    for alternative in get_args(annotation):
+        value = _respell(value, alternative)
+    return value
 
 
 def _check_http(address: str) -> str:
@@ -39,7 +76,9 @@ def _check_http(address: str) -> str:
 
 
 File = Annotated[Path, AfterValidator(_beside_file)]
-Endpoint = Annotated[str, AfterValidator(endpoints.check)]
+Address = Annotated[str, BeforeValidator(_lower_scheme)]
+Endpoint = Annotated[Address, AfterValidator(endpoints.check)]
+Url = Annotated[str, Field(pattern=r"^https?://\S+$"), BeforeValidator(_lower_scheme)]
 
 
 class _Table(BaseModel):
@@ -61,7 +100,7 @@ class SkyMapSettings(_Table):
 
     keep_mb: float = Field(default=500, ge=0)  # cap on the saved maps; 0 saves none
     embed: bool = False  # follow a record with an update that has `healpix_file`
-    url: str | None = Field(default=None, pattern=r"^https?://\S+$")  # of the HTTP port, for subscribers
+    url: Url | None = None  # of the HTTP port, for subscribers
 
 
 class CurveSettings(_Table):
@@ -80,16 +119,22 @@ class Config(_Table):
     ingest: Endpoint = endpoints.INGEST
     publish: Endpoint = endpoints.PUBLISH
     query: Endpoint = endpoints.QUERY
-    http: Annotated[str, AfterValidator(_check_http)] | None = None
+    http: Annotated[Address, AfterValidator(_check_http)] | None = None
     insecure: bool = False
     state_dir: File = Field(default_factory=_default_state_dir)
     queue_mb: float = Field(default=8, gt=0, le=65536)
     when_full: Literal["wait", "drop"] = "wait"
+    schema_url: Url = _GCN_ALERT_SCHEMA
     trigger: TriggerSettings = TriggerSettings()
     stream: StreamSettings = StreamSettings()
     recording: RecordingSettings = RecordingSettings()
     sky_maps: SkyMapSettings = SkyMapSettings()
     curve: CurveSettings | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _in_any_letter_case(cls, settings: object) -> object:
+        return _respell(settings, cls)
 
 
 def load_config(path: Path | None, **flags: object) -> Config:

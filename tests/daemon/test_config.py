@@ -46,6 +46,20 @@ def test_a_mistake_names_the_file_and_the_cause(file, text, cause):
         load_config(file)
 
 
+def test_values_may_be_in_any_letter_case(file, monkeypatch):
+    file.write_text(
+        'instrument = "HETE-WXM"\nwhen_full = "Drop"\ningest = "TCP://LocalHost:1"\nquery = "IPC://Socket"\n'
+        'http = "LOCALHOST:2"\nstate_dir = "State"\n[trigger]\nmethod = "EXACT"'
+    )
+    monkeypatch.setenv("SHADOWGRAM_SKY_MAPS__EMBED", "TRUE")
+    config = load_config(file)
+    assert (config.instrument, config.when_full, config.trigger.method) == ("hete-wxm", "drop", "exact")
+    assert (config.ingest, config.query, config.http) == ("tcp://localhost:1", "ipc://Socket", "localhost:2")
+    assert (config.state_dir.name, config.sky_maps.embed) == ("State", True)
+    monkeypatch.setenv("SHADOWGRAM_TRIGGER__METHOD", "Approximate")
+    assert load_config(file).trigger.method == "approximate"
+
+
 def test_an_unknown_variable_is_an_error(monkeypatch):
     monkeypatch.setenv("SHADOWGRAM_INGETS", "1")
     with pytest.raises(InputError, match=r"SHADOWGRAM_INGETS.*unknown key"):
