@@ -3,8 +3,9 @@
 import secrets
 import time as clock
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import zmq
@@ -12,16 +13,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from shadowgram_protocol import endpoints
 from shadowgram_protocol.batch import ALL_CAMERAS, ATTITUDE, MAX_CAMERAS, PADDING, PhotonBatch, Tense
-from shadowgram_protocol.connection import KeyFile, connect, reconnect
+from shadowgram_protocol.connection import Connection, KeyFile
+from shadowgram_protocol.presence import Presence
 
 _POLL_S = 0.05
 # More than libzmq and a Unix socket hold between them, both of which drop what is unread at a close.
 _PADDING_BYTES = 2**19
-_REFUSALS = (
-    zmq.EVENT_HANDSHAKE_FAILED_AUTH
-    | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
-    | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
-)
 
 
 class Sender:
@@ -61,18 +58,13 @@ class Sender:
         self._run_id = secrets.randbits(32)
         self._sequence = 0
         self._latest: dict[tuple[int, int], PhotonBatch] = {}  # of each source and run
-        self._connected = self._refused = False
 
         self._context = zmq.Context()
-        self._socket = self._context.socket(zmq.PUSH)
-        self._socket.immediate = True  # queue nothing for a daemon that is not there
-        self._socket.sndhwm = 64
-        self._socket.sndtimeo = int(1000 * _POLL_S)
-        self._monitor = self._socket.get_monitor_socket(
-            zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | _REFUSALS
-        )
+        options = {"sndhwm": 64, "sndtimeo": int(1000 * _POLL_S)}
+        self._connection = Connection(self._context, zmq.PUSH, (key, server_key), None, **options)
+        self._presence = Presence(endpoint, timeout_s)
         try:
-            connect(self._socket, endpoint, key, server_key)
+            self._connection.open(endpoint)
         except ConnectionError:
             self._disconnect()
             raise
@@ -125,7 +117,7 @@ class Sender:
 
     def close(self) -> None:
         """End the stream, and return once everything has left for the daemon."""
-        if self._socket.closed:
+        if self._connection.socket.closed:
             return
         try:
             for batch in [batch for batch in self._latest.values() if not batch.final]:
@@ -148,47 +140,52 @@ class Sender:
     def _push(self, frame: bytes | zmq.Frame) -> None:
         deadline = clock.monotonic() + self._timeout_s
         while True:
-            try:
-                self._socket.send(frame)
+            self._watch()
+            with suppress(zmq.Again):
+                self._connection.socket.send(frame)
                 return
-            except zmq.Again:
-                self._watch()
-            if self._connected:
+            self._connection.update()
+            if self._connection.is_up:
                 deadline = clock.monotonic() + self._timeout_s
             elif clock.monotonic() > deadline:
-                if self._refused:
-                    reconnect(self._socket, self._endpoint)
-                raise ConnectionError(
-                    f"{self._endpoint} refused the connection: check the keys and the endpoint"
-                    if self._refused
-                    else f"no daemon has listened at {self._endpoint} for {self._timeout_s:g} s"
-                )
+                if not self._connection.is_refused:
+                    raise ConnectionError(
+                        f"no daemon has listened at {self._endpoint} for {self._timeout_s:g} s"
+                    )
+                self._give_up(f"{self._endpoint} refused the connection: check the keys and the endpoint")
 
     def _drain(self) -> None:
         """Push padding through, since its leaving is the only sign that all before it has left."""
-        self._watch()
         padding = zmq.Frame(PADDING.ljust(_PADDING_BYTES, b"\0"), track=True, copy=False)
         tracker = padding.tracker
         self._push(padding)
         del padding
         while tracker is not None and not tracker.done:
             clock.sleep(0.002)
-            self._socket.getsockopt(zmq.EVENTS)  # lets the socket notice a broken connection
-        self._watch()
-        if not self._connected:
+            self._connection.socket.getsockopt(zmq.EVENTS)  # lets the socket notice a broken connection
+            self._watch()
+        self._connection.update()
+        # The kernel takes megabytes for a host that is gone.
+        if not (self._connection.is_up and self._presence.is_reachable()):
             raise ConnectionError(f"the daemon at {self._endpoint} went away before it had every batch")
 
     def _watch(self) -> None:
-        while self._monitor.poll(0):
-            event = int(np.frombuffer(self._monitor.recv_multipart()[0], np.uint16, 1)[0])
-            self._connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
-            self._refused = not self._connected and (self._refused or bool(event & _REFUSALS))
+        self._connection.update()
+        if not self._connection.is_up:
+            self._presence.forget()
+        elif self._presence.has_vanished():
+            self._give_up(f"the daemon at {self._endpoint} has stopped answering")
+
+    def _give_up(self, cause: str) -> NoReturn:
+        """Start a new connection for the next call. ZeroMQ leaves a refused or a dead one as it is."""
+        self._presence.forget()
+        self._connection.open(self._endpoint)
+        raise ConnectionError(cause)
 
     def _disconnect(self) -> None:
-        if not self._socket.closed:
-            self._socket.disable_monitor()
-            self._monitor.close(linger=0)
-            self._context.destroy(linger=0)
+        self._presence.forget()
+        self._connection.close()
+        self._context.destroy(linger=0)
 
 
 def _column(name: str, values: ArrayLike, events: int, dtype: type[np.number[Any]]) -> NDArray[Any]:

@@ -5,7 +5,6 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from typing import Self
 
 import zmq
@@ -13,11 +12,12 @@ from pydantic import ValidationError
 
 from shadowgram_protocol import endpoints
 from shadowgram_protocol.connection import KeyFile, connect, reconnect
+from shadowgram_protocol.fetching import Fetcher
 from shadowgram_protocol.messages import Alert, Candidate, Heartbeat
-from shadowgram_protocol.queries import AlertsRequest, Page
+from shadowgram_protocol.queries import Page
 
 SILENCE_S = 3.5
-_RETRY_S = 1.0
+_HELD_UP_S = 5.0
 _POLL_S = 0.25
 _log = logging.getLogger(__name__)
 
@@ -34,9 +34,11 @@ class Subscriber:
             for alert in subscriber:
                 print(alert.id, alert.ra, alert.dec)
 
-    It starts after the sequence `since`, or by default with the next alert. Without `query` it learns
-    that endpoint from the heartbeats. `key` is your secret key file, and `server_key` the daemon's
-    public one. `warn` is given a sentence when the daemon falls silent, returns, or has lost alerts.
+    It starts after the sequence `since`, or by default with the next alert. With that alert's
+    `journal_id` too, it finds its place in a journal that has been restored or replaced meanwhile.
+    Without `query` it learns that endpoint from the heartbeats. `key` is your secret key file, and
+    `server_key` the daemon's public one. `warn` is given a sentence when the daemon falls silent,
+    returns, or has lost alerts.
     """
 
     def __init__(
@@ -45,40 +47,41 @@ class Subscriber:
         query: str | None = None,
         *,
         since: int | None = None,
+        journal_id: str | None = None,
         key: KeyFile | None = None,
         server_key: KeyFile | None = None,
         warn: Callable[[str], object] = _log.warning,
     ) -> None:
         if since is not None and not 0 <= since < 2**63:
             raise ValueError(f"since is {since}, which is not a sequence")
+        if journal_id is not None and since is None:
+            raise ValueError("a journal's id names no place without a sequence to start after")
         self.silent = False
         """Whether the daemon's heartbeats have stopped."""
         self.heartbeat: Heartbeat | None = None
         """The latest heartbeat."""
-        self._publish, self._keys, self._warn = publish, (key, server_key), warn
-        self._query, self._query_is_given = query, query is not None
+        self.journal_id = journal_id
+        """The journal that is being followed, once it is known."""
+        self._publish, self._warn = publish, warn
+        self._query_is_given = query is not None
         self._since = since
         self._accepted = since  # the last sequence put in `_ready`
         self._published = math.inf if since is not None else 0  # the last known to exist
-        self._journal_id: str | None = None
         self._ready: deque[Received] = deque()
         self._created = time.monotonic()
         self._give_up_at = self._created + SILENCE_S
-        self._asked = -math.inf
-        self._unanswered = 0
+        self._unserved_since: float | None = None  # infinite once it has been reported
 
         self._context = zmq.Context()
         self._live = self._context.socket(zmq.SUB)
-        self._journal = self._context.socket(zmq.DEALER)
-        self._journal.sndhwm = 2
         self._poller = zmq.Poller()
         self._poller.register(self._live, zmq.POLLIN)
-        self._poller.register(self._journal, zmq.POLLIN)
+        self._fetcher = Fetcher(self._context, self._poller, key, server_key)
         self._live.subscribe(b"")
         try:
-            connect(self._live, publish, *self._keys)
+            connect(self._live, publish, key, server_key)
             if query is not None:
-                connect(self._journal, query, *self._keys)
+                self._fetcher.connection.open(query)
         except ConnectionError:
             self.close()
             raise
@@ -96,8 +99,8 @@ class Subscriber:
             self._ask_if_behind()
             wait_s = min(_POLL_S, max(0, deadline - time.monotonic()))
             readable = dict(self._poller.poll(math.ceil(1000 * wait_s)))
-            if self._journal in readable:
-                self._read_page(self._journal.recv_multipart()[-1])
+            if page := self._fetcher.take():
+                self._read_page(page)
             if self._live in readable:
                 self._read_live(self._live.recv_multipart())
             elif time.monotonic() > self._give_up_at:
@@ -108,6 +111,7 @@ class Subscriber:
 
     def close(self) -> None:
         """Disconnect."""
+        self._fetcher.connection.close()
         self._context.destroy(linger=0)
 
     def __enter__(self) -> Self:
@@ -119,8 +123,9 @@ class Subscriber:
     def _note_silence(self) -> None:
         self._give_up_at = time.monotonic() + SILENCE_S
         reconnect(self._live, self._publish)
-        if self._query is not None:
-            reconnect(self._journal, self._query)
+        # On a slow link, the page that we wait for may be what holds the heartbeats back.
+        if not self._fetcher.is_waiting:
+            self._fetcher.reconnect()
         if not self.silent:
             self.silent = True
             self._warn(f"the daemon at {self._publish} is silent: no heartbeat for {SILENCE_S:g} s")
@@ -138,7 +143,9 @@ class Subscriber:
             self._warn(f"an unreadable {frames[0].decode()} was skipped: {error.errors()[0]['msg']}")
             return
         if isinstance(message, Alert):
-            # One that comes too early is left for the journal to supply in its turn.
+            # One that comes too early, or from another journal, is left to be fetched in its turn.
+            if self.journal_id is not None and message.journal_id not in (None, self.journal_id):
+                return
             self._published = max(self._published, message.sequence)
             if self._accepted not in (None, message.sequence - 1):
                 return
@@ -148,56 +155,65 @@ class Subscriber:
         self._ready.append(message)
 
     def _note_heartbeat(self, heartbeat: Heartbeat) -> None:
-        if self._journal_id not in (None, heartbeat.journal_id):
-            self._warn("the daemon has a new journal, so its sequence starts again")
-            self._accepted = self._published = 0
+        if self.journal_id not in (None, heartbeat.journal_id):
+            self._go_back_to(self._last_shared_with(heartbeat))
+        elif self.heartbeat is not None and _has_gone_back(self.heartbeat, heartbeat):
+            self._go_back_to(_sequence_at_start(heartbeat))
         elif self._accepted is None:
             # A daemon that started after us has published nothing that is not ours.
             is_younger = heartbeat.uptime_s < time.monotonic() - self._created
-            self._accepted = heartbeat.sequence - is_younger * heartbeat.counters.get("alerts", 0)
+            self._accepted = _sequence_at_start(heartbeat) if is_younger else heartbeat.sequence
         elif self.heartbeat is None and heartbeat.sequence < (self._since or 0):
             self._warn(
                 f"the journal ends at {heartbeat.sequence}, before {self._since}: going on from its end"
             )
             self._accepted = heartbeat.sequence
-        self.heartbeat, self._journal_id = heartbeat, heartbeat.journal_id
+        self.heartbeat, self.journal_id = heartbeat, heartbeat.journal_id
         self._published = max(self._published, heartbeat.sequence)
         if not self._query_is_given and heartbeat.query_endpoint is not None:
             self._find_journal(heartbeat.query_endpoint)
+
+    def _last_shared_with(self, other: Heartbeat) -> int:
+        """Return the sequence up to which the journal that we have followed is the same as another."""
+        accepted = self._accepted or 0
+        ours = (self.heartbeat and self.heartbeat.journal_ancestors) or {}
+        theirs = (other.journal_ancestors or {}) | {other.journal_id: accepted}
+        lineage = [*ours.items(), (self.journal_id, accepted)]
+        return max((min(last, theirs[name]) for name, last in lineage if name in theirs), default=0)
+
+    def _go_back_to(self, sequence: int) -> None:
+        self._warn(
+            f"the daemon's journal has been restored, and goes on after {sequence}"
+            if sequence
+            else "the daemon has a new journal, so its sequence starts again"
+        )
+        self._accepted = self._published = min(sequence, self._accepted or 0)
 
     def _find_journal(self, bound: str) -> None:
         # The daemon knows its port, but not the name by which we reach its host.
         if bound.startswith("tcp:") and self._publish.startswith("tcp:"):
             bound = f"{self._publish.rpartition(':')[0]}:{bound.rpartition(':')[2]}"
-        if bound != self._query:
-            if self._query is not None:
-                with suppress(zmq.ZMQError):
-                    self._journal.disconnect(self._query)
-            connect(self._journal, bound, *self._keys)
-            self._query = bound
+        if bound != self._fetcher.connection.endpoint:
+            self._fetcher.connection.open(bound)
 
     def _ask_if_behind(self) -> None:
-        if self._query is None or self._accepted is None or time.monotonic() - self._asked < _RETRY_S:
+        query = self._fetcher.connection.endpoint
+        if query is None or self._accepted is None or (self._accepted >= self._published and not self.silent):
+            self._unserved_since = None
             return
-        if self._accepted >= self._published and not self.silent:
-            return
-        self._asked = time.monotonic()
-        self._unanswered += not self.silent
-        if self._unanswered == 6 and not self.silent:
-            self._warn(f"alerts are held up, because {self._query} does not serve this daemon's journal")
-        with suppress(zmq.Again):
-            self._journal.send_string(AlertsRequest(since=self._accepted).to_json(), zmq.NOBLOCK)
+        if self.silent or self._unserved_since is None:
+            self._unserved_since = time.monotonic()
+        elif time.monotonic() - self._unserved_since > _HELD_UP_S and not self._fetcher.is_waiting:
+            self._warn(f"alerts are held up, because {query} does not serve this daemon's journal")
+            self._unserved_since = math.inf
+        self._fetcher.ask(self._accepted)
 
-    def _read_page(self, reply: bytes) -> None:
-        try:
-            page = Page.model_validate_json(reply)
-        except ValidationError:
-            return  # asked again, and in the end reported
-        if self._journal_id not in (None, page.journal_id) or self._accepted is None:
+    def _read_page(self, page: Page) -> None:
+        if self.journal_id not in (None, page.journal_id) or self._accepted is None:
             return
         if page.since > self._accepted:
             return
-        self._journal_id, self._unanswered = page.journal_id, 0
+        self.journal_id, self._unserved_since = page.journal_id, None
         self._published = (
             page.sequence if math.isinf(self._published) else max(self._published, page.sequence)
         )
@@ -206,12 +222,24 @@ class Subscriber:
                 self._skip_to(alert.sequence - 1)
                 self._accepted = alert.sequence
                 self._ready.append(alert)
-        if page.alerts:
-            self._asked = -math.inf
-        else:
+        if not page.alerts:
             self._skip_to(page.sequence)
+            return
+        self._fetcher.hurry()
+        if not self.silent:  # heartbeats may be queued behind the page
+            self._give_up_at = time.monotonic() + SILENCE_S
 
     def _skip_to(self, sequence: int) -> None:
         if self._accepted is not None and sequence > self._accepted:
             self._warn(f"alerts {self._accepted + 1} to {sequence} are lost: the daemon could not store them")
             self._accepted = sequence
+
+
+def _sequence_at_start(heartbeat: Heartbeat) -> int:
+    return heartbeat.sequence - heartbeat.counters.get("alerts", 0)
+
+
+def _has_gone_back(before: Heartbeat, now: Heartbeat) -> bool:
+    """Return whether a daemon has started behind itself unawares, as from a snapshot of its whole disk."""
+    has_restarted = now.uptime_s < before.uptime_s or _sequence_at_start(now) != _sequence_at_start(before)
+    return has_restarted and _sequence_at_start(now) < before.sequence

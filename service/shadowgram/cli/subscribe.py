@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from shadowgram.cli.options import Key, Publish, Query, ServerKey
+from shadowgram.errors import InputError
 from shadowgram_protocol import endpoints
 
 if TYPE_CHECKING:
@@ -35,15 +36,22 @@ def subscribe(
     ds9: Annotated[Path | None, Option(metavar="DIR", help="Write each alert's DS9 regions there.")] = None,
     key: Key = None,
     server_key: ServerKey = None,
+    journal_id: Annotated[
+        str | None, Option(metavar="ID", help="The journal_id of the alert that --since names.")
+    ] = None,
 ) -> None:
     """Print a daemon's alerts, each once and in order."""
     from shadowgram.outputs.exports import Exports
     from shadowgram.outputs.selection import Selection
     from shadowgram_protocol import Alert, Candidate, Subscriber
 
+    if journal_id is not None and since is None:
+        raise InputError("--journal-id needs --since")
     selection, exports = Selection(max_error, max_far), Exports(voevent, ds9)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    with Subscriber(publish, query, since=since, key=key, server_key=server_key, warn=_warn) as subscriber:
+    with Subscriber(
+        publish, query, since=since, journal_id=journal_id, key=key, server_key=server_key, warn=_warn
+    ) as subscriber:
         while True:
             message = subscriber.receive()
             if not (isinstance(message, Alert) or (candidates and isinstance(message, Candidate))):
@@ -55,28 +63,9 @@ def subscribe(
 
 def summarise(message: "Alert | Candidate") -> str:
     """Return one line for a person."""
-    from shadowgram_protocol import Alert
+    from shadowgram_protocol import summary
 
-    when = message.trigger_time or f"t = {message.trigger_stream_time:.3f} s"
-    if not isinstance(message, Alert):
-        parts = [f"candidate {message.id}", when]
-        if message.rate_snr is not None:
-            parts.append(f"{message.rate_snr:.1f} sigma in rate")
-    else:
-        parts = [f"#{message.sequence} {message.alert_type} {message.id}", when]
-        if message.ra is not None:
-            parts.append(f"RA {message.ra:.4f} Dec {message.dec:+.4f}")
-        elif message.instrument_theta is not None:
-            parts.append(f"theta {message.instrument_theta:.4f} phi {message.instrument_phi:.4f}")
-        if message.ra_dec_error is not None:
-            parts[-1] += f" +/- {60 * message.ra_dec_error:.1f}'"
-        if message.image_snr is not None:
-            parts.append(f"{message.image_snr:.1f} sigma")
-        parts += [text for text in (message.known_source, message.additional_info) if text]
-    if message.alert_tense != "current":
-        parts.append(f"({message.alert_tense})")
-    # A name from a catalogue must not steer the terminal.
-    return "".join(letter if letter.isprintable() else " " for letter in "  ".join(parts))
+    return summary.summarise(message)
 
 
 def _warn(sentence: str) -> None:

@@ -1,0 +1,65 @@
+"""`shadowgram-alerts`, which prints a daemon's alerts and needs nothing of the service."""
+
+import argparse
+import os
+import signal
+import sys
+
+from shadowgram_protocol import endpoints
+
+
+def main() -> None:
+    """Print alerts until stopped. A mistake exits 2."""
+    options = _parser().parse_args()
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    try:
+        _print_alerts(options)
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except BrokenPipeError:
+        # Or Python would try the pipe again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ConnectionError, ValueError) as error:
+        _warn(str(error))
+        sys.exit(2)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="shadowgram-alerts", description="Print a Shadowgram daemon's alerts, each once and in order."
+    )
+    for name, metavar, default, meaning in (
+        ("publish", "EP", endpoints.PUBLISH, f"the daemon's publish endpoint (default: {endpoints.PUBLISH})"),
+        ("query", "EP", None, "its query endpoint (default: as its heartbeats say)"),
+        ("key", "FILE", None, "your secret key, for a daemon that uses CURVE"),
+        ("server-key", "FILE", None, "that daemon's public key"),
+    ):
+        variable = f"SHADOWGRAM_{name.upper().replace('-', '_')}"
+        parser.add_argument(
+            f"--{name}", metavar=metavar, default=os.getenv(variable) or default, help=meaning
+        )
+    parser.add_argument("--since", metavar="SEQUENCE", type=int, help="start after this one; 0 for them all")
+    parser.add_argument("--journal-id", metavar="ID", help="the journal_id of the alert that --since names")
+    parser.add_argument("--json", action="store_true", help="print each message as one line of JSON")
+    parser.add_argument("--candidates", action="store_true", help="print candidates too")
+    return parser
+
+
+def _print_alerts(options: argparse.Namespace) -> None:
+    from shadowgram_protocol import Alert, Candidate, Subscriber
+    from shadowgram_protocol.summary import summarise
+
+    place = {name: getattr(options, name) for name in ("query", "since", "journal_id", "key", "server_key")}
+    with Subscriber(options.publish, warn=_warn, **place) as subscriber:
+        while True:
+            message = subscriber.receive()
+            if isinstance(message, Alert) or (options.candidates and isinstance(message, Candidate)):
+                print(message.to_json() if options.json else summarise(message), flush=True)
+
+
+def _warn(sentence: str) -> None:
+    print(f"shadowgram-alerts: {sentence}", file=sys.stderr)
+
+
+if __name__ == "__main__":
+    main()
