@@ -1,6 +1,7 @@
 import pytest
 
 from tests.daemon.processes import Command, Served
+from tests.released.clients import Released
 
 
 @pytest.fixture
@@ -21,3 +22,9 @@ def launch(tmp_path):
 def serve(launch, tmp_path):
     """Starts a daemon for hete-wxm with the configuration given."""
     return lambda config="", keys=None, **options: Served(launch, tmp_path, config, keys).start(**options)
+
+
+@pytest.fixture
+def released(tmp_path_factory):
+    """The first release's clients."""
+    return Released(tmp_path_factory.mktemp("released"))

@@ -1,5 +1,6 @@
 """Real `shadowgram` processes on loopback."""
 
+import hashlib
 import json
 import multiprocessing
 import os
@@ -9,6 +10,9 @@ import socket
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
+
+from platformdirs import user_cache_path
 
 from shadowgram_protocol import Alert, Heartbeat, Sender, Subscriber
 from shadowgram_protocol.queries import ask
@@ -44,6 +48,13 @@ def receive_alerts(subscriber, count):
         if isinstance(message := subscriber.receive(0.1), Alert):
             alerts.append(message)
     return alerts
+
+
+def forget_cached_mark(daemon):
+    """Leave a stopped daemon as on a new machine, with nothing but its state directory."""
+    cache = Path(os.environ.get("SHADOWGRAM_CACHE") or user_cache_path("shadowgram"))
+    name = hashlib.sha256(bytes(daemon.state_dir.resolve())).hexdigest()[:32]
+    (cache / "marks" / name).unlink(missing_ok=True)
 
 
 def _run(arguments, stem, environment, max_file_bytes):
@@ -97,14 +108,14 @@ class Command:
 class Served:
     """A daemon that can be stopped, and started again on the same ports and state directory."""
 
-    def __init__(self, launch, folder, config="", keys=None):
+    def __init__(self, launch, folder, config="", keys=None, instrument="hete-wxm"):
         self.ingest, self.publish, self.query = (f"tcp://127.0.0.1:{free_port()}" for _ in range(3))
         self.state_dir = folder / "state"
         self.keys = keys or {"key": None, "server_key": None}
         self._launch = launch
         (folder / "config.toml").write_text(config)
         self.arguments = [
-            *("serve", "--instrument", "hete-wxm", "--config", folder / "config.toml"),
+            *("serve", "--instrument", instrument, "--config", folder / "config.toml"),
             *("--ingest", self.ingest, "--publish", self.publish, "--query", self.query),
             *("--state-dir", self.state_dir),
         ]

@@ -10,6 +10,7 @@ from shadowgram.simulation import Burst, Scenario, simulate
 from shadowgram_protocol import Alert
 
 INSTRUMENT = load_instrument("hete-wxm")
+_STAMPS = {"alert_datetime", "journal_id", "schema_url"}
 
 
 @cache
@@ -41,4 +42,9 @@ def offline(batches):
 
 def unnumbered(alerts):
     """Return the alerts without the fields that depend on what the journal held before."""
-    return [alert.model_dump(exclude={"id", "sequence", "healpix_url"}) for alert in alerts]
+    return [alert.model_dump(exclude={"id", "sequence", "healpix_url", *_STAMPS}) for alert in alerts]
+
+
+def unstamped(alerts):
+    """Return the alerts without the fields that a daemon sets and a replay does not."""
+    return [alert.model_dump(exclude=_STAMPS) for alert in alerts]

@@ -16,7 +16,7 @@ from shadowgram_protocol import Sender
 from shadowgram_protocol.batch import MAX_BATCH_BYTES
 from shadowgram_protocol.queries import ask
 from tests.daemon.processes import wait_for
-from tests.daemon.streams import offline, telemetry
+from tests.daemon.streams import offline, telemetry, unstamped
 
 
 @pytest.fixture
@@ -41,7 +41,7 @@ def test_a_burst_is_found_among_100000_malformed_messages(serve, push):
         push.send(frame)
     wait_for(lambda: daemon.count("batches") == len(stream))
     assert daemon.count("malformed_batches") == 1002 * len(stream) >= 100_000
-    assert daemon.journal() == offline(stream)
+    assert unstamped(daemon.journal()) == unstamped(offline(stream))
     assert 10 <= len(daemon.command.logs("malformed batch dropped")) < 100
 
 
@@ -53,7 +53,25 @@ def test_an_oversized_frame_costs_only_its_connection(serve, push):
         assert monitor.poll(30_000)
         push.disable_monitor()
     daemon.send(telemetry(20))
-    assert daemon.journal() == offline(telemetry(20))
+    assert unstamped(daemon.journal()) == unstamped(offline(telemetry(20)))
+
+
+def test_a_message_of_many_small_frames_is_neither_echoed_nor_kept(serve, push):
+    daemon, frames = serve(), [bytes(4000)] * 2500
+    with push.context.socket(zmq.DEALER) as client:
+        client.linger, client.rcvtimeo = 0, 60_000
+        client.connect(daemon.query)
+        for envelope in (frames, frames[:2], [b"x"] * 30_000):
+            client.send_multipart([*envelope, b'{"request": "status"}'])
+            (reply,) = client.recv_multipart()
+            assert b"more than 4096 bytes or 8 frames" in reply
+        client.send_multipart([b"proxy", b"", b'{"request": "status"}'])
+        assert client.recv_multipart()[:2] == [b"proxy", b""]
+    push.connect(daemon.ingest)
+    push.send_multipart(frames)
+    wait_for(lambda: daemon.count("malformed_batches"))
+    daemon.send(telemetry(20))
+    assert (daemon.count("malformed_batches"), daemon.count("batches")) == (1, len(telemetry(20)))
 
 
 def test_a_full_queue_that_may_drop_keeps_the_newest_batches_within_its_size():
@@ -123,7 +141,7 @@ def test_only_listed_keys_can_send_or_read(serve, launch, tmp_path):
     with daemon.subscriber() as listed:
         wait_for(lambda: listed.receive(0.1))
         daemon.send(stream, **keys("sender"))
-    assert daemon.journal() == offline(stream)
+    assert unstamped(daemon.journal()) == unstamped(offline(stream))
     for outsider in outsiders:
         with outsider:
             assert outsider.receive(0.1) is None

@@ -1,10 +1,8 @@
 """What the daemon keeps of its input."""
 
-import json
-
 from shadowgram.recordings.native import read_frames
 from shadowgram_protocol import Alert, PhotonBatch
-from tests.daemon.streams import telemetry
+from tests.daemon.streams import telemetry, unstamped
 
 
 def replayed(launch, *paths):
@@ -15,7 +13,7 @@ def replayed(launch, *paths):
 
 
 def comparable(alerts):
-    return [json.loads(alert.to_json()) | {"alert_tense": None, "sequence": None} for alert in alerts]
+    return [fields | {"alert_tense": None, "sequence": None} for fields in unstamped(alerts)]
 
 
 def test_replaying_what_was_kept_reproduces_the_alerts(serve, launch):

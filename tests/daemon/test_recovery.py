@@ -12,11 +12,10 @@ from contextlib import closing, suppress
 import pytest
 import zmq
 
-from shadowgram.daemon.health import Health
-from shadowgram.daemon.journal import Journal
 from shadowgram_protocol import Alert, Sender
 from tests.daemon.processes import receive_alerts, wait_for
-from tests.daemon.streams import offline, telemetry
+from tests.daemon.streams import offline, telemetry, unstamped
+from tests.daemon.test_delivery import fill_journal
 
 
 def stored_alerts(daemon):
@@ -105,7 +104,7 @@ def test_with_a_full_disk_alerts_go_out_and_are_saved_later(serve, launch, full_
     limit_file_size(daemon, 0)
     daemon.send(telemetry(20))
     alerts = daemon.journal()
-    assert alerts == offline(telemetry(20))
+    assert unstamped(alerts) == unstamped(offline(telemetry(20)))
     assert any(part.startswith("journal") for part in daemon.status().degraded)
     assert launch("status", "--query", daemon.query).wait() == 1
 
@@ -142,8 +141,8 @@ def test_a_journal_that_cannot_be_read_is_left_alone(serve, launch):
     daemon.command.terminate()
     path = daemon.state_dir / "journal.sqlite"
     with closing(sqlite3.connect(path)) as database:
-        database.execute("PRAGMA user_version = 2")
-    for content, cause in ((path.read_bytes(), "format version 2"), (b"rubbish" * 999, "not a database")):
+        database.execute("PRAGMA user_version = 3")
+    for content, cause in ((path.read_bytes(), "format version 3"), (b"rubbish" * 999, "not a database")):
         path.write_bytes(content)
         refused = launch(*daemon.arguments)
         assert (refused.wait(), path.read_bytes()) == (2, content)
@@ -151,12 +150,7 @@ def test_a_journal_that_cannot_be_read_is_left_alone(serve, launch):
 
 
 def test_a_late_subscriber_pages_through_the_journal_while_a_stalled_client_is_ignored(serve, tmp_path):
-    (tmp_path / "state").mkdir()
-    model = offline(telemetry(20))[0]
-    with closing(Journal(tmp_path / "state", Health())) as journal:
-        for sequence in range(1, 251):
-            alert = model.model_copy(update={"sequence": sequence, "id": f"old-{sequence}"})
-            journal.append(alert, alert.to_json())
+    fill_journal(tmp_path / "state", 250)
     daemon = serve()
     with zmq.Context() as context, context.socket(zmq.DEALER) as stalled:
         stalled.linger, stalled.rcvhwm = 0, 1
@@ -178,5 +172,5 @@ def test_a_subscriber_is_told_of_silence_and_of_a_new_journal(serve, monkeypatch
         wait_for(lambda: subscriber.receive(0.1) is None and subscriber.silent)
         (daemon.state_dir / "journal.sqlite").unlink()
         daemon.start().send(telemetry(20))
-        assert receive_alerts(subscriber, len(before)) == before
+        assert unstamped(receive_alerts(subscriber, len(before))) == unstamped(before)
     assert [word for word in ("silent", "heard again", "new journal") if word not in " ".join(warnings)] == []

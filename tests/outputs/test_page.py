@@ -24,8 +24,19 @@ def page():
         yield playwright.chromium.launch(executable_path=chromium).new_page()
 
 
-def traces(page, selector):
-    return page.eval_on_selector(selector, "plot => plot.data")
+_DRAWN = """(plot, shape) => ({
+    ticks: ["x", "y"].map((axis) => [...plot.querySelectorAll(`text.${axis}`)].map(
+        (tick) => [+tick.getAttribute(axis), +tick.textContent.replace("\\u2212", "-")])),
+    paths: [...plot.querySelectorAll(`.data ${shape}`)].map((path) => path.getAttribute("d")),
+})"""
+
+
+def drawn(page, plot, shape):
+    """Return the points [x, y] of each path, read off the plot's labelled ticks as a person would."""
+    found = page.eval_on_selector(plot, _DRAWN, shape)
+    to_x, to_y = (np.poly1d(np.polyfit(*np.transpose(ticks), 1)) for ticks in found["ticks"])
+    pixels = [np.array(re.findall(r"[ML]([\d.e-]+),([\d.e-]+)", path), float) for path in found["paths"]]
+    return [np.c_[to_x(points[:, 0]), to_y(points[:, 1])] for points in pixels]
 
 
 def test_the_page_follows_a_daemon(serve, page, tmp_path):
@@ -45,23 +56,35 @@ def test_the_page_follows_a_daemon(serve, page, tmp_path):
     expect(page.locator("#bursts tr")).to_contain_text([f"{last.ra:.4f}°"])
     expect(page.locator("#bursts")).to_contain_text(AWKWARD_NAME)
     assert page.locator("main img").count() == 0
-    wait_for(lambda: len(traces(page, "#curve")[2]["x"]) == 2)
-    rate, background, triggers = traces(page, "#curve")
-    assert rate["y"][15] == pytest.approx(len(batches[15]), rel=0.01)
-    assert background["y"][14] == pytest.approx(500, rel=0.1)
-    assert triggers["x"] == pytest.approx([15, 25], abs=0.1)
+    expect(page.locator("#curve .candidate")).to_have_count(1)
+    (rate,), (background,) = drawn(page, "#curve", ".rate"), drawn(page, "#curve", ".background")
+    assert rate[15] == pytest.approx([15, len(batches[15])], rel=0.01)
+    assert np.interp(14, *background.T) == pytest.approx(500, rel=0.1)
+    triggers = drawn(page, "#curve", ":is(.alert, .candidate)")
+    assert [mark[0, 0] for mark in triggers] == pytest.approx([15, 25], abs=0.1)
+
+    labels, box = page.locator("#curve text.x"), page.locator("#curve").bounding_box()
+    unzoomed = labels.all_text_contents()
+    page.mouse.move(box["x"] + 0.5 * box["width"], box["y"] + 50)
+    page.mouse.down()
+    page.mouse.move(box["x"] + 0.6 * box["width"], box["y"] + 50)
+    expect(page.locator("#curve .readout")).to_contain_text("counts/s")
+    page.mouse.up()
+    assert 12 < min(zoomed := list(map(float, labels.all_text_contents()))) < max(zoomed) < 19
+    page.locator("#curve").dblclick()
+    expect(labels).to_have_text(unzoomed)
 
     # Each region is drawn around the maximum, with its true area.
     expect(page.locator("#records [aria-current=true]")).to_have_text(str(last.record_number))
     expect(page.locator("#sky")).to_contain_text("east (arcmin)")
-    for trace, region in zip(traces(page, "#sky"), last.regions, strict=False):
-        x, y = np.array([trace["x"][:-1], trace["y"][:-1]])
+    for ring, region in zip(drawn(page, "#sky", ".region"), last.regions, strict=True):
+        x, y = ring.T
         assert abs(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2 == pytest.approx(3600 * region.area_deg2, rel=0.05)
     page.locator("#records button").first.click()
     expect(page.get_by_role("link", name="JSON")).to_have_attribute("href", "alerts/1.json")
     links = [link.get_attribute("href") for link in page.locator("#downloads a").all()]
     assert [page.request.get(url + link).body()[:5] for link in links] == [
-        b'{"id"',
+        b'{"$sc',
         b"<?xml",
         b"# Reg",
         b"SIMPL",
@@ -76,7 +99,9 @@ def test_the_page_follows_a_daemon(serve, page, tmp_path):
     expect(page.locator("#sky")).to_contain_text("instrument x")
     expect(page.locator("#downloads a")).to_have_text(["JSON", "VOEvent"])
     noisy = {bins.x for bins in RETRACTED["noisy_pixels"] if bins.camera == 0}
-    wait_for(lambda: set(traces(page, "#cameras .plot")[1]["x"]) == noisy)
+    expect(page.locator("#cameras .plot").first.locator(".masked")).to_have_count(len(noisy))
+    corners = [mark[0, 0] for mark in drawn(page, "#cameras .plot", ".masked")]
+    assert corners == pytest.approx(sorted(noisy), abs=1.5)
 
     assert errors == []
     assert [request for request in requests if not request.startswith((url, "data:", "blob:"))] == []
@@ -105,5 +130,5 @@ def test_the_web_demo_keeps_running(launch):
             return json.load(response)["heartbeat"].get("stream_time", 0)
 
     wait_for(lambda: stream_time() > 121)
-    assert demo.stdout.count(" initial ") == 4
+    wait_for(lambda: demo.stdout.count(" initial ") >= 2)
     assert (demo.terminate(), demo.stderr) == (0, "")

@@ -27,6 +27,10 @@ Query = Annotated[
         metavar="EP", envvar="SHADOWGRAM_QUERY", help="Its query endpoint.  [default: as its heartbeats say]"
     ),
 ]
+StateDir = Annotated[
+    Path | None,
+    Option(metavar="DIR", help="For the journal and recordings.  [default: ~/.local/state/shadowgram]"),
+]
 Insecure = Annotated[
     bool | None, Option("--insecure", help="Allow addresses beyond loopback without CURVE keys.")
 ]

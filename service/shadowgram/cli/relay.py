@@ -28,7 +28,7 @@ def relay(
 ) -> None:
     """Relay a daemon's alerts to Kafka, each at least once."""
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    if find_spec("confluent_kafka") is None:
+    if not (find_spec("confluent_kafka") and find_spec("certifi")):
         raise InputError("the relay needs Kafka's client: pip install 'shadowgram[kafka]'")
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", topic):
         raise InputError(f"--topic: {topic!r} is not 1 to 249 letters, digits, dots, dashes and underscores")

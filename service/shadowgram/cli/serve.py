@@ -2,12 +2,11 @@
 
 import signal
 import sys
-from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
-from shadowgram.cli.options import ConfigFile, Ingest, Insecure
+from shadowgram.cli.options import ConfigFile, Ingest, Insecure, StateDir
 from shadowgram.errors import InputError
 from shadowgram_protocol import endpoints
 
@@ -22,10 +21,7 @@ def serve(
     query: Annotated[
         str | None, Option(metavar="EP", help=f"Where the journal is served.  [default: {endpoints.QUERY}]")
     ] = None,
-    state_dir: Annotated[
-        Path | None,
-        Option(metavar="DIR", help="For the journal and recordings.  [default: ~/.local/state/shadowgram]"),
-    ] = None,
+    state_dir: StateDir = None,
     http: Annotated[str | None, Option(metavar="[HOST:]PORT", help="Serve HTTP there.")] = None,
     insecure: Insecure = None,
 ) -> None:

@@ -27,7 +27,8 @@ def status(
     if json:
         print(heartbeat.to_json())
     else:
-        rows = heartbeat.model_dump(exclude_none=True, exclude={"counters", "degraded", "query_endpoint"})
+        hidden = {"counters", "degraded", "query_endpoint", "journal_ancestors"}
+        rows = heartbeat.model_dump(exclude_none=True, exclude=hidden)
         rows |= {"health": "; ".join(f"degraded, {part}" for part in heartbeat.degraded) or "good"}
         for name, value in [*rows.items(), *sorted(heartbeat.counters.items())]:
             print(f"{name:<24}{round(value, 3) if isinstance(value, float) else value}")

@@ -10,7 +10,7 @@ import structlog
 import zmq
 
 from shadowgram.config import Config
-from shadowgram.daemon.sockets import Sockets, address_of
+from shadowgram.daemon.sockets import Sockets, address_of, discard_frames
 from shadowgram_protocol.batch import MAX_BATCH_BYTES, PADDING, MalformedBatchError, PhotonBatch
 
 POLL_S = 0.1
@@ -68,9 +68,9 @@ class Intake:
             try:
                 frame = self._socket.recv()
                 if self._socket.getsockopt(zmq.RCVMORE):
-                    raise MalformedBatchError(
-                        f"it has {1 + len(self._socket.recv_multipart())} frames, not 1"
-                    )
+                    while discard_frames(self._socket, 1000) and not stopping.is_set():
+                        pass
+                    raise MalformedBatchError("it has several frames, not 1")
                 if not frame.startswith(PADDING):
                     self._put(Arrival(PhotonBatch.decode(frame), frame, time.monotonic()), stopping)
             except zmq.Again:

@@ -1,29 +1,31 @@
 """Every alert ever published, in SQLite."""
 
 import math
-import os
 import sqlite3
 import threading
 import uuid
 from collections import deque
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
+import structlog
+
+from shadowgram.daemon import journalfile
 from shadowgram.daemon.health import Health
+from shadowgram.daemon.journalfile import JOURNAL, MIGRATIONS, VERSION
+from shadowgram.daemon.marks import Marks
 from shadowgram.errors import InputError
 from shadowgram_protocol.messages import Alert
 
-VERSION = 1
 MAX_UNSAVED = 1000
 MAX_PAGE_BYTES = 2**20
+_MAX_ANCESTORS = 32  # named in each heartbeat
+_TEND_S = 1.0
 
-_SCHEMA = (
-    "CREATE TABLE journal (id TEXT NOT NULL)",
-    "CREATE TABLE alerts (sequence INTEGER PRIMARY KEY, id TEXT NOT NULL, json TEXT NOT NULL)",
-    "CREATE INDEX alerts_by_id ON alerts (id)",
-    f"PRAGMA user_version = {VERSION}",
-)
+log = structlog.get_logger()
 
 
 class _Row(NamedTuple):
@@ -36,67 +38,65 @@ class Journal:
     """The alerts of one state directory. Any thread may use it.
 
     Alerts that the disk refuses wait in memory, are served from there, and are saved when it has room.
+    No sequence is given out twice under one id: a journal that may have gone back in time takes a new one.
     """
 
     def __init__(self, state_dir: Path, health: Health) -> None:
-        self.id = uuid.uuid4().hex
-        self.last_sequence = 0
-        self._health = health
+        self._health, self._path, self._marks = health, state_dir / JOURNAL, Marks(state_dir)
         self._lock = threading.Lock()
         self._unsaved: deque[_Row] = deque(maxlen=MAX_UNSAVED)
-        self._has_tables = False
-        self._mark = state_dir / "journal.mark"
-        path = state_dir / "journal.sqlite"
-        try:
-            self._database = _connect(path)
-        except sqlite3.Error as error:
-            raise _unreadable(path, error) from None
-        try:
-            self._read_position(path)
-        except BaseException:
-            self._database.close()
-            raise
-        self._write_mark()
+        self._changes: list[tuple[str, Sequence[object]]] = []  # to the tables, with the next save
+        self._database, found = _open(self._path)
+        self._has_tables, self._last_stored = found.version > 0, found.last_sequence
+        self.id, self.last_sequence = found.id or uuid.uuid4().hex, found.last_sequence
+        self.ancestors = found.ancestors
+        """Its earlier ids, each with the last sequence that it has from that id."""
+        if found.version < VERSION:
+            statements = [*chain(*MIGRATIONS[found.version :]), f"PRAGMA user_version = {VERSION}"]
+            self._changes += [(statement, ()) for statement in statements]
+        if self._has_tables:
+            self._find_place()
+        else:
+            self._changes.append(("INSERT INTO journal VALUES (?)", [self.id]))
+        self.ancestors = dict(list(self.ancestors.items())[-_MAX_ANCESTORS:])
+        self._as_we_left_it = self._file_state()
         self.save()
+        self._marks.write(self.id, self.last_sequence)
+        self._marks.flush()
 
     def append(self, alert: Alert, json: str) -> None:
         """Store `alert`, whose text is `json`. Unless the disk fails, it is durable on return."""
         with self._lock:
             self._unsaved.append(_Row(alert.sequence, alert.id, json))
+            is_saved = self._save()
+            self._marks.write(self.id, alert.sequence)
+            if not is_saved:
+                self._marks.flush()
             self.last_sequence = alert.sequence
-        if not self.save():
-            self._write_mark()
 
     def save(self) -> bool:
         """Try to write whatever is not yet on disk, and return whether all now is."""
         with self._lock:
-            if self._has_tables and not self._unsaved:
-                return True
-            try:
-                with self._database:
-                    self._database.execute("BEGIN IMMEDIATE")
-                    if not self._has_tables:
-                        for statement in _SCHEMA:
-                            self._database.execute(statement)
-                        self._database.execute("INSERT INTO journal VALUES (?)", [self.id])
-                    self._database.executemany("REPLACE INTO alerts VALUES (?, ?, ?)", self._unsaved)
-            except sqlite3.Error as error:
-                self._health.fail("journal", error, for_s=math.inf)
-                return False
-            self._has_tables = True
-            self._unsaved.clear()
-        self._health.recover("journal")
-        return True
+            return self._save()
+
+    def tend(self, stopping: threading.Event) -> None:
+        """Until `stopping` is set, save what is waiting and look out for harm to the file."""
+        flushed = self.last_sequence
+        while not stopping.wait(_TEND_S):
+            self.save()
+            if flushed != (flushed := self.last_sequence):
+                self._marks.flush()
+            self._look_for_harm()
 
     def read(self, since: int, limit: int) -> list[str]:
         """Return the JSON of up to `limit` alerts after the sequence `since`; fewer if they are large."""
         page: list[str] = []
         size = 0
-        with self._lock:
-            stored = self._select("sequence > ? ORDER BY sequence LIMIT ?", since, limit)
-            for row in [*stored, *(row for row in self._unsaved if row.sequence > since)][:limit]:
-                page.append(row.json)
-                if (size := size + len(row.json)) > MAX_PAGE_BYTES:
+        with self._lock, self._reporting_failure():
+            unsaved = (row.json for row in self._unsaved if row.sequence > since)
+            for json in islice(chain(self._stored(since, limit), unsaved), limit):
+                page.append(json)
+                if (size := size + len(json)) > MAX_PAGE_BYTES:
                     break
         return page
 
@@ -107,66 +107,103 @@ class Journal:
 
     def has_id(self, alert_id: str) -> bool:
         """Return whether some alert has this id."""
-        with self._lock:
-            unsaved = any(row.id == alert_id for row in self._unsaved)
-            with suppress(sqlite3.Error):  # a failing disk must not hold back an alert
-                return unsaved or bool(self._select("id = ? LIMIT 1", alert_id))
-        return unsaved
+        # A failing disk must not hold back an alert.
+        with self._lock, suppress(sqlite3.Error), self._reporting_failure():
+            if any(row.id == alert_id for row in self._unsaved):
+                return True
+            wanted = "SELECT 1 FROM alerts WHERE id = ? LIMIT 1"
+            return self._has_tables and bool(self._database.execute(wanted, [alert_id]).fetchall())
+        return False
 
     def close(self) -> None:
         """Try once more to save, and close the database."""
-        self.save()
         with self._lock:
+            self._save()
+            self._marks.flush()
             self._database.close()
 
-    def _select(self, condition: str, *values: object) -> list[_Row]:
-        if not self._has_tables:
-            return []
-        return [
-            _Row(*row) for row in self._database.execute(f"SELECT * FROM alerts WHERE {condition}", values)
-        ]
+    def _find_place(self) -> None:
+        """Go on after the last sequence ever published or, if that is unknown, under a new id."""
+        published = self._marks.last_published(self.id, self.last_sequence)
+        if published is None:
+            self._changes.append(("INSERT INTO ancestors VALUES (?, ?)", [self.id, self.last_sequence]))
+            self.ancestors[self.id], self.id = self.last_sequence, uuid.uuid4().hex
+            self._changes.append(("UPDATE journal SET id = ?", [self.id]))
+            log.warning("the journal is a copy, and takes a new id", sequence=self.last_sequence)
+        elif published > self.last_sequence:
+            log.warning("the journal lacks published alerts", first=self.last_sequence + 1, last=published)
+            self.last_sequence = published
 
-    def _read_position(self, path: Path) -> None:
+    def _save(self) -> bool:
+        if not (self._changes or self._unsaved):
+            return True
+        is_untouched = self._as_we_left_it == self._file_state()
         try:
-            (version,) = self._database.execute("PRAGMA user_version").fetchone()
-            if version == 0:
-                return
-            if version != VERSION:
-                raise InputError(f"{path} has format version {version}, and this release reads {VERSION}")
-            (self.id,) = self._database.execute("SELECT id FROM journal").fetchone()
-            (self.last_sequence,) = self._database.execute(
-                "SELECT coalesce(max(sequence), 0) FROM alerts"
-            ).fetchone()
+            with self._database:
+                self._database.execute("BEGIN IMMEDIATE")
+                for statement, values in self._changes:
+                    self._database.execute(statement, values)
+                self._database.executemany("REPLACE INTO alerts VALUES (?, ?, ?)", self._unsaved)
         except sqlite3.Error as error:
-            raise _unreadable(path, error) from None
+            self._health.fail("journal", error, for_s=math.inf)
+            return False
+        if is_untouched:
+            self._as_we_left_it = self._file_state()
         self._has_tables = True
-        with suppress(OSError, ValueError):
-            marked_id, sequence = self._mark.read_text().split()
-            if marked_id == self.id:
-                self.last_sequence = max(self.last_sequence, int(sequence))
+        self._last_stored = self._unsaved[-1].sequence if self._unsaved else self._last_stored
+        self._changes.clear()
+        self._unsaved.clear()
+        self._health.recover("journal")
+        return True
 
-    def _write_mark(self) -> None:
-        """Note the last sequence in place, which a full disk allows, so that none is used twice."""
-        with suppress(OSError), self._mark.open("r+b" if self._mark.exists() else "wb", 0) as file:
-            file.write(f"{self.id} {self.last_sequence:020d}\n".encode())
-            os.fsync(file.fileno())
+    def _stored(self, since: int, limit: int) -> Iterator[str]:
+        if not self._has_tables:
+            return
+        wanted = "SELECT sequence, json, json_valid(json) FROM alerts WHERE sequence > ? ORDER BY 1 LIMIT ?"
+        with closing(self._database.execute(wanted, [since, limit])) as rows:
+            for sequence, json, is_valid in rows:
+                if not is_valid:
+                    raise sqlite3.DatabaseError(f"alert {sequence} is damaged")
+                yield json
 
-
-def _connect(path: Path) -> sqlite3.Connection:
-    """Open the database, if at all possible in the mode where one flush to disk commits an alert."""
-    # On a full disk there is no room for the shared-memory file, which exclusive locking does without,
-    # and a new database cannot even be switched to write-ahead logging.
-    attempts = ["PRAGMA journal_mode = WAL;", "PRAGMA locking_mode = EXCLUSIVE;"]
-    while True:
-        database = sqlite3.connect(path, timeout=0.05, isolation_level=None, check_same_thread=False)
+    def _file_state(self) -> tuple[int, int] | None:
         try:
-            database.executescript(f"{attempts.pop(0)} PRAGMA synchronous = FULL; PRAGMA user_version;")
-            return database
-        except sqlite3.Error:
+            stat = self._path.stat()
+        except OSError:
+            return None
+        return stat.st_ino, stat.st_mtime_ns
+
+    def _look_for_harm(self) -> None:
+        """Check the file if another program has written to it. SQLite's cache could hide that for days."""
+        with self._lock:
+            before, now, last_stored = self._as_we_left_it, self._file_state(), self._last_stored
+            self._as_we_left_it = now
+        if now == before:
+            return
+        with suppress(sqlite3.Error, InputError), self._reporting_failure():
+            if now is None or before is None or now[0] != before[0]:
+                raise sqlite3.DatabaseError("it has been moved or replaced while in use")
+            if journalfile.verify(self._path).last_sequence < last_stored:
+                raise sqlite3.DatabaseError("it has been overwritten while in use")
+
+    @contextmanager
+    def _reporting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            self._health.fail("journal file", error, 60.0 if journalfile.is_mishap(error) else math.inf)
+            raise
+
+
+def _open(path: Path) -> tuple[sqlite3.Connection, journalfile.Contents]:
+    try:
+        journalfile.make_sound(path)
+        database = journalfile.connect(path)
+        try:
+            return database, journalfile.read_contents(database, path)
+        except BaseException:
             database.close()
-            if not attempts:
-                raise
-
-
-def _unreadable(path: Path, error: sqlite3.Error) -> InputError:
-    return InputError(f"{path}: {error}. Restore the journal from a backup, or move it away to start anew")
+            raise
+    except (sqlite3.Error, OSError) as error:
+        advice = "Bring back a backup with `shadowgram restore`, or move the journal away to start anew"
+        raise InputError(f"{path}: {error}. {advice}") from None

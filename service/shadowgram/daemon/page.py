@@ -1,16 +1,17 @@
 """The routes of the live page, and of each alert's downloads."""
 
+import json
 import math
 import threading
 from collections import deque
 from functools import lru_cache
-from importlib.resources import files
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
-from flask import Blueprint, Response, abort, jsonify, send_file
+from flask import Blueprint, Response, abort, jsonify
 
 from shadowgram.arrays import BoolArray, FloatArray
+from shadowgram.daemon.parts import Parts
 from shadowgram.instrument.clock import utc_from_stream
 from shadowgram.outputs.ds9 import ds9_regions
 from shadowgram.outputs.files import DS9, SKY_MAP, VOEVENT, file_name
@@ -18,18 +19,15 @@ from shadowgram.outputs.voevent import voevent
 from shadowgram.pipeline import Notice
 from shadowgram_protocol.messages import Alert
 
-if TYPE_CHECKING:
-    from shadowgram.daemon.service import Daemon
-
 _LISTED_RECORDS = 200
 _MAX_IMAGE_SIDE = 256
 _MAP_WAIT_S = 10.0
-_BULKY = {"regions", "healpix_file"}
-# Plotly styles its elements inline, and draws a heat map as a data URL.
-_POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data: blob:"
+_BULKY = {"regions", "healpix_file", "pulses"}
+_JSON = "application/json"
+_POLICY = "default-src 'self'; img-src 'self' data:"  # a detector's image is a data URL
 
 
-def live_page(daemon: "Daemon") -> Blueprint:
+def live_page(daemon: Parts) -> Blueprint:
     """Return the routes. Those under /page/ are the page's own, and may change in any release."""
     routes = Blueprint("page", __name__, static_folder="static", static_url_path="/page/static")
     recent = _Recent(daemon)
@@ -44,10 +42,6 @@ def live_page(daemon: "Daemon") -> Blueprint:
     def index() -> Response:
         return routes.send_static_file("index.html")
 
-    @routes.get("/page/plotly.js")
-    def plotly() -> Response:
-        return send_file(str(files("plotly") / "package_data" / "plotly.min.js"))
-
     @routes.get("/page/state")
     def state() -> Response:
         view, status = daemon.search.look(), daemon.search.status
@@ -61,13 +55,8 @@ def live_page(daemon: "Daemon") -> Blueprint:
     @routes.get("/page/detector")
     def detector() -> Response:
         view = daemon.search.look()
-        cameras = zip(daemon.instrument.cameras, view.images, view.masked, strict=True)
-        return jsonify(
-            [
-                {"name": camera.name, **detector_picture(counts, camera.detector.live, masked)}
-                for camera, counts, masked in cameras
-            ]
-        )
+        cameras = [(camera.name, camera.detector.live) for camera in daemon.instrument.cameras]
+        return Response(daemon.aside.call(_pictures, cameras, view.images, view.masked), mimetype=_JSON)
 
     @routes.get("/page/records")
     def records() -> Response:
@@ -75,12 +64,8 @@ def live_page(daemon: "Daemon") -> Blueprint:
 
     @routes.get(f"/alerts/<int(min=1,max={2**63 - 1}):sequence>.<any(json,xml,reg):kind>")
     def download(sequence: int, kind: str) -> Response:
-        alert = daemon.journal.alert(sequence) or abort(404)
-        if kind == "xml":
-            return _file(voevent(alert), file_name(alert, VOEVENT), "application/xml")
-        if kind == "reg":
-            return _file(ds9_regions(alert).encode(), file_name(alert, DS9), "text/plain")
-        return _file(alert.to_json().encode(), file_name(alert, ".json"), "application/json")
+        stored = daemon.journal.read(sequence - 1, 1) or abort(404)
+        return _file(*daemon.aside.call(_export, stored[0], sequence, kind) or abort(404))
 
     @routes.get("/maps/<name>")
     def sky_map(name: str) -> Response:
@@ -93,7 +78,7 @@ def live_page(daemon: "Daemon") -> Blueprint:
 class _Recent:
     """What has been published lately, kept so that a poll costs little."""
 
-    def __init__(self, daemon: "Daemon") -> None:
+    def __init__(self, daemon: Parts) -> None:
         self._daemon = daemon
         self._lock = threading.Lock()
         self._records: deque[dict[str, Any]] = deque(maxlen=_LISTED_RECORDS)
@@ -117,8 +102,7 @@ class _Recent:
         with self._lock:
             since = max(journal.last_sequence - _LISTED_RECORDS, self._last_sequence)
             while page := journal.read(since, 20):
-                for alert in map(Alert.model_validate_json, page):
-                    self._records.append(alert.model_dump(exclude=_BULKY, exclude_none=True))
+                self._records += self._daemon.aside.call(_without_outlines, page)
                 since = self._last_sequence
             return list(self._records)
 
@@ -130,6 +114,28 @@ class _Recent:
 @lru_cache(2 * _LISTED_RECORDS)
 def _utc(epoch_tai_ns: int | None, stream_time: float | None) -> str | None:
     return None if epoch_tai_ns is None or stream_time is None else utc_from_stream(epoch_tai_ns, stream_time)
+
+
+def _without_outlines(stored: list[str]) -> list[dict[str, Any]]:
+    return [Alert.model_validate_json(text).model_dump(exclude=_BULKY, exclude_none=True) for text in stored]
+
+
+def _export(stored: str, sequence: int, kind: str) -> tuple[bytes, str, str] | None:
+    """Return the content, name and type of a record's file, or None if it is not the record wanted."""
+    if (alert := Alert.model_validate_json(stored)).sequence != sequence:
+        return None
+    if kind == "xml":
+        return voevent(alert), file_name(alert, VOEVENT), "application/xml"
+    if kind == "reg":
+        return ds9_regions(alert).encode(), file_name(alert, DS9), "text/plain"
+    return stored.encode(), file_name(alert, ".json"), _JSON
+
+
+def _pictures(cameras: list[tuple[str, BoolArray]], images: list[FloatArray], masked: list[BoolArray]) -> str:
+    each = zip(cameras, images, masked, strict=True)
+    return json.dumps(
+        [{"name": name, **detector_picture(counts, live, bad)} for (name, live), counts, bad in each]
+    )
 
 
 def detector_picture(counts: FloatArray, live: BoolArray, masked: BoolArray) -> dict[str, Any]:

@@ -3,7 +3,9 @@
 import threading
 from collections import Counter
 from collections.abc import Callable
+from datetime import UTC, datetime
 from itertools import chain, count
+from typing import TypeVar
 
 import zmq
 
@@ -13,17 +15,24 @@ from shadowgram_protocol.messages import Alert, Candidate, Heartbeat
 
 _MAX_OPEN_IDS = 1000
 
+D = TypeVar("D", Alert, Candidate)
+
 
 class Publisher:
     """The publish endpoint. It never waits: a subscriber that falls behind catches up from the journal."""
 
     def __init__(
-        self, sockets: Sockets, endpoint: str, journal: Journal, add_link: Callable[[Alert], Alert]
+        self,
+        sockets: Sockets,
+        endpoint: str,
+        journal: Journal,
+        add_link: Callable[[Alert], Alert],
+        schema_url: str,
     ) -> None:
         self.counters: Counter[str] = Counter()
         self.sequence = journal.last_sequence
         """The last one sent."""
-        self._journal, self._add_link = journal, add_link
+        self._journal, self._add_link, self._schema_url = journal, add_link, schema_url
         self._socket = sockets.bind(zmq.PUB, endpoint, "subscribers", sndhwm=200, maxmsgsize=4096, linger=300)
         self.endpoint = address_of(self._socket)
         self._sending = threading.Lock()
@@ -34,7 +43,7 @@ class Publisher:
     def publish(self, message: Alert | Candidate) -> Alert | Candidate:
         """Send a message from the pipeline, and return it as sent: with the journal's id and sequence."""
         if isinstance(message, Candidate):
-            message = message.model_copy(update={"id": self._unused(message.id)})
+            message = self._stamped(message, id=self._unused(message.id))
             with self._sending:
                 self._send(message.topic, message.to_json())
                 self.counters["candidates"] += 1
@@ -57,8 +66,18 @@ class Publisher:
         # Amendments put the count ahead of the pipeline's.
         record = max(alert.record_number, self._last_records.get(published_id, 0) + 1)
         self._last_records[published_id] = record
-        numbers = {"id": published_id, "record_number": record, "sequence": self.sequence + 1}
-        return alert.model_copy(update=numbers)
+        return self._stamped(
+            alert,
+            id=published_id,
+            record_number=record,
+            sequence=self.sequence + 1,
+            journal_id=self._journal.id,
+        )
+
+    def _stamped(self, message: D, **names: object) -> D:
+        """Return `message` as a notice that is made now, however old its photons are."""
+        now = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S.%fZ}"
+        return message.model_copy(update={"alert_datetime": now, "schema_url": self._schema_url, **names})
 
     def _release(self, alert: Alert) -> Alert:
         json = alert.to_json()

@@ -8,12 +8,17 @@ import zmq
 from pydantic import ValidationError
 
 from shadowgram.daemon.journal import Journal
-from shadowgram.daemon.sockets import Sockets, address_of
+from shadowgram.daemon.sockets import Sockets, address_of, discard_frames
 from shadowgram.errors import InputError, explain
 from shadowgram_protocol.messages import Heartbeat, Message
 from shadowgram_protocol.queries import MAX_PAGE, AlertsRequest
 
 MAX_REQUEST_BYTES = 4096
+MAX_REQUEST_FRAMES = 8  # each proxy on the way adds one
+_DISCARDED_AT_ONCE = 10_000  # so that heartbeats go on meanwhile
+_TOO_LARGE = json.dumps(
+    {"error": f"request: it has more than {MAX_REQUEST_BYTES} bytes or {MAX_REQUEST_FRAMES} frames"}
+).encode()
 
 
 class _Request(Message):
@@ -27,6 +32,7 @@ class Queries:
         self, sockets: Sockets, endpoint: str, journal: Journal, describe: Callable[[], Heartbeat]
     ) -> None:
         self._journal = journal
+        self._is_discarding = False
         self._socket = sockets.bind(
             zmq.ROUTER, endpoint, "subscribers", sndhwm=8, rcvhwm=8, maxmsgsize=MAX_REQUEST_BYTES
         )
@@ -39,9 +45,19 @@ class Queries:
 
     def answer(self, timeout_s: float) -> None:
         """Answer one request, if it comes within `timeout_s`."""
-        if self._socket.poll(max(1, int(1000 * timeout_s))):
-            *envelope, request = self._socket.recv_multipart()
-            self._socket.send_multipart([*envelope, self._reply(request).encode()])
+        if self._is_discarding:
+            self._is_discarding = discard_frames(self._socket, _DISCARDED_AT_ONCE)
+        elif self._socket.poll(max(1, int(1000 * timeout_s))):
+            client = self._socket.recv()
+            frames = [self._socket.recv()]
+            while self._socket.getsockopt(zmq.RCVMORE) and len(frames) <= MAX_REQUEST_FRAMES:
+                frames.append(self._socket.recv())
+            self._is_discarding = bool(self._socket.getsockopt(zmq.RCVMORE))
+            if len(frames) > MAX_REQUEST_FRAMES or sum(map(len, frames)) > MAX_REQUEST_BYTES:
+                delimiter = [b""] if frames[0] == b"" else []  # which a REQ socket insists on
+                self._socket.send_multipart([client, *delimiter, _TOO_LARGE])
+            else:
+                self._socket.send_multipart([client, *frames[:-1], self._reply(frames[-1]).encode()])
 
     def _reply(self, request: bytes) -> str:
         try:

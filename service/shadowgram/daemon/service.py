@@ -3,7 +3,9 @@
 intake thread    ingest socket -> queue
 calling thread   queue -> pipeline -> journal -> publish socket
 desk thread      heartbeats and queries
+journal thread   saves what a full disk held back, and watches the file
 workers          one writes recordings and snapshots, one runs the listeners
+second process   computes sky maps, and what the page shows
 """
 
 import gc
@@ -20,10 +22,12 @@ import structlog
 
 from shadowgram.config import Config
 from shadowgram.daemon import systemd
+from shadowgram.daemon.aside import Aside
 from shadowgram.daemon.health import Health
 from shadowgram.daemon.intake import POLL_S, Intake
 from shadowgram.daemon.journal import Journal
 from shadowgram.daemon.metrics import Metrics
+from shadowgram.daemon.parts import Parts
 from shadowgram.daemon.publisher import Publisher
 from shadowgram.daemon.queries import Queries
 from shadowgram.daemon.search import Search
@@ -63,10 +67,14 @@ class Daemon:
             stack.enter_context(lock_state_dir(config.state_dir))
             self.health = Health()
             self.journal = stack.enter_context(closing(Journal(config.state_dir, self.health)))
+            self._threads.append(("journal", self.journal.tend))
+            self._aside = stack.enter_context(closing(Aside()))
             sockets = stack.enter_context(closing(Sockets(config)))
             self.intake = Intake(sockets, config)
-            self.sky_maps = SkyMaps(config.state_dir / "maps", config.sky_maps, self.journal)
-            self.publisher = Publisher(sockets, config.publish, self.journal, self.sky_maps.promise)
+            self.sky_maps = SkyMaps(config.state_dir / "maps", config.sky_maps, self.journal, self._aside)
+            self.publisher = Publisher(
+                sockets, config.publish, self.journal, self.sky_maps.promise, config.schema_url
+            )
             self.listeners["sky maps"] = partial(self.sky_maps.make, self.publisher.amend)
             self.queries = Queries(sockets, config.query, self.journal, self.describe)
             self.queries.handlers["sky_map"] = self.sky_maps.answer
@@ -112,6 +120,7 @@ class Daemon:
         return Heartbeat(
             sequence=self.publisher.sequence,
             journal_id=self.journal.id,
+            journal_ancestors=self.journal.ancestors or None,
             instrument=self.instrument.name,
             state=status.state if self.ready.is_set() else "starting",
             degraded=self.health.degraded + ["search: it is stuck on one batch"] * self.search.is_stuck,
@@ -155,12 +164,12 @@ class Daemon:
             elif (now := time.monotonic()) >= due_s:
                 due_s = max(due_s + HEARTBEAT_S, now + HEARTBEAT_S / 2)
                 self.publisher.beat(self.describe)
-                self.journal.save()
             self.queries.answer(min(POLL_S, due_s - time.monotonic()))
 
     def _announce(self) -> None:
         # What exists now stays for good, and a collection that walked through it would delay an alert.
         gc.freeze()
+        self._aside.start()
         self.ready.set()
         systemd.notify("READY=1")
         log.info(
@@ -180,7 +189,17 @@ class Daemon:
         listener = stack.enter_context(web.listen(address, self.config.insecure))
         self.http_url = f"http://{address.rpartition(':')[0]}:{listener.getsockname()[1]}"
         self.sky_maps.serve_at(self.http_url)
-        self._threads.append(("http", partial(web.serve, web.create_app(self), listener)))
+        parts = Parts(
+            instrument=self.instrument,
+            describe=self.describe,
+            search=self.search,
+            journal=self.journal,
+            sky_maps=self.sky_maps,
+            metrics=self.metrics,
+            aside=self._aside,
+            listeners=self.listeners,
+        )
+        self._threads.append(("http", partial(web.serve, web.create_app(parts), listener)))
 
     def _start_thread(self, name: str, work: Callable[[threading.Event], None], stack: ExitStack) -> None:
         """Run `work` until `stack` unwinds. If it fails, the daemon stops rather than limp on."""

@@ -12,11 +12,10 @@ from pathlib import Path
 from pydantic import Field
 
 from shadowgram.config import SkyMapSettings
+from shadowgram.daemon.aside import Aside
 from shadowgram.daemon.journal import Journal
 from shadowgram.errors import InputError
 from shadowgram.outputs.files import SKY_MAP, file_name, write_whole
-from shadowgram.outputs.healpix import MAX_PIXELS
-from shadowgram.outputs.skymap import sky_map_fits
 from shadowgram.pipeline import Notice
 from shadowgram_protocol.messages import Alert, Message
 
@@ -31,8 +30,8 @@ class _Request(Message):
 class SkyMaps:
     """A folder of maps, of which the oldest are deleted to keep it under a size."""
 
-    def __init__(self, folder: Path, settings: SkyMapSettings, journal: Journal) -> None:
-        self._url = settings.url
+    def __init__(self, folder: Path, settings: SkyMapSettings, journal: Journal, aside: Aside) -> None:
+        self._url, self._aside = settings.url, aside
         self._folder, self._settings, self._journal = folder, settings, journal
         self._promised: deque[str] = deque(maxlen=_MAX_PROMISED)
         self._made = threading.Condition()
@@ -58,7 +57,7 @@ class SkyMaps:
             return
         name = file_name(alert, SKY_MAP)
         try:
-            if content := sky_map_fits(notice, _MAX_EMBEDDED_PIXELS if settings.embed else MAX_PIXELS):
+            if content := alert.ra is not None and self._aside.call(_draw, notice, settings.embed):
                 if settings.embed:
                     amend(alert.model_copy(update={"healpix_file": base64.b64encode(content).decode()}))
                 if settings.keep_mb:
@@ -98,3 +97,9 @@ class SkyMaps:
             if (room_bytes := room_bytes - stat.st_size) < 0:
                 path.unlink()
         write_whole(self._folder / name, content)
+
+
+def _draw(notice: Notice, is_to_travel: bool) -> bytes | None:
+    from shadowgram.outputs.skymap import sky_map_fits  # only the process that draws maps loads astropy
+
+    return sky_map_fits(notice, _MAX_EMBEDDED_PIXELS) if is_to_travel else sky_map_fits(notice)

@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 
 from shadowgram.pipeline import Pipeline
 
-VERSION = 1
+VERSION = 2
+# The pipeline tells them apart by their arrays.
+_READABLE = (1, 2)
 _VERSION_KEY = "snapshot_format"
 
 log = structlog.get_logger()
@@ -33,8 +35,8 @@ def restore_snapshot(path: Path, pipeline: Pipeline) -> None:
         # The archive's checksums catch damage as it is read.
         with path.open("rb") as file, np.lib.npyio.NpzFile(file) as stored:
             snapshot = dict(stored)
-        if (version := int(snapshot.pop(_VERSION_KEY))) != VERSION:
-            raise ValueError(f"it has format version {version}, and this release reads {VERSION}")
+        if (version := int(snapshot.pop(_VERSION_KEY))) not in _READABLE:
+            raise ValueError(f"it has format version {version}, and this release reads 1 to {VERSION}")
         pipeline.restore(snapshot)
         log.info("snapshot restored", file=str(path))
     except FileNotFoundError:

@@ -92,6 +92,18 @@ class Sockets:
             )
 
 
+def discard_frames(bound: zmq.Socket[bytes], at_most: int) -> bool:
+    """Drop up to `at_most` frames of the message that is being read, and return whether it has more.
+
+    ZeroMQ limits each frame, and holds any number of them until the last has come. They are not copied again.
+    """
+    for _ in range(at_most):
+        if not bound.getsockopt(zmq.RCVMORE):
+            return False
+        bound.recv(copy=False)
+    return bool(bound.getsockopt(zmq.RCVMORE))
+
+
 def address_of(bound: zmq.Socket[bytes]) -> str:
     """Return the endpoint of a bound socket, with the port that it got for a `*`."""
     return bound.getsockopt_string(zmq.LAST_ENDPOINT)

@@ -5,7 +5,7 @@ import socket
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from flask import Flask, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
@@ -13,14 +13,12 @@ from waitress import wasyncore
 from waitress.server import create_server
 
 from shadowgram.daemon.page import live_page
+from shadowgram.daemon.parts import Parts
 from shadowgram.daemon.sockets import is_loopback
 from shadowgram.errors import InputError
 
-if TYPE_CHECKING:
-    from shadowgram.daemon.service import Daemon
 
-
-def create_app(daemon: "Daemon") -> Flask:
+def create_app(daemon: Parts) -> Flask:
     """Return the application with all its routes."""
     app = Flask(__name__, static_folder=None)
     app.register_blueprint(live_page(daemon))
@@ -35,7 +33,7 @@ def create_app(daemon: "Daemon") -> Flask:
 
     @app.get("/readyz")
     def readyz() -> Response:
-        return report(daemon.ready.is_set() and not daemon.search.is_stuck)
+        return report(daemon.describe().state != "starting" and not daemon.search.is_stuck)
 
     @app.get("/metrics")
     def metrics() -> Response:

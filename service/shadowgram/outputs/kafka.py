@@ -1,10 +1,16 @@
 """Relaying a daemon's journal to a Kafka topic, at least once."""
 
 import logging
+import math
+import re
+import ssl
+import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal, NoReturn
 
+import certifi
 import structlog
 from confluent_kafka import KafkaError, KafkaException, Producer
 from pydantic import BaseModel, Field, ValidationError
@@ -14,10 +20,15 @@ from shadowgram.outputs.files import write_whole
 from shadowgram_protocol import Alert, Heartbeat, Subscriber
 
 _PATIENCE_S = 3.0
+_POLL_S = 0.25
+_REPEAT_LOG_S = 60.0
 _DEFAULTS = {
     "client.id": "shadowgram",
     "compression.type": "zstd",
     "enable.idempotence": True,
+    # Stay connected and keep asking, so that a failure shows before a burst meets it.
+    "enable.sparse.connections": False,
+    "topic.metadata.refresh.interval.ms": 30_000,
     "linger.ms": 0,
     "message.max.bytes": 2**24,  # counted before compression
     "reconnect.backoff.max.ms": 1000,
@@ -41,12 +52,27 @@ class Topic:
 
     def __init__(self, name: str, properties: Mapping[str, object]) -> None:
         self._name = name
+        self._logged_s: dict[object, float] = {}
+        self._fatal: KafkaError | None = None
+        logger = logging.Logger("kafka")
+        logger.parent = logging.getLogger()
+        # Its lines are formatted from the facility, the client's name and the text.
+        logger.addFilter(
+            lambda line: self._is_news(line.args[0] if isinstance(line.args, tuple) else line.msg)
+        )
+        reports = {"logger": logger, "error_cb": self._note_error}
         try:
             self._producer = Producer(
-                {**_DEFAULTS, **properties, **_FIXED, "logger": logging.getLogger("kafka")}
+                {**_DEFAULTS, **_authorities(properties), **properties, **_FIXED, **reports}
             )
         except KafkaException as error:
             raise InputError(f"Kafka's properties: {error.args[0].str()}") from None
+
+    def poll(self) -> None:
+        """Log what has gone wrong since the last call. What can never be put right is an `InputError`."""
+        self._producer.poll(0)
+        if self._fatal is not None:
+            raise InputError(f"Kafka: {self._fatal.str()}")
 
     def deliver(self, alert: Alert) -> None:
         """Return once the brokers have `alert`, however long that takes. A refusal is an `InputError`."""
@@ -57,13 +83,42 @@ class Topic:
                 self._name, alert.to_json(), alert.id, on_delivery=lambda error, _: errors.append(error)
             )
             waited_s = 0.0
-            while self._producer.flush(0.25):  # in short waits, since signals are handled only between them
-                if (waited_s := waited_s + 0.25) == _PATIENCE_S:
+            while self._producer.flush(_POLL_S):  # signals are handled only between waits
+                if (waited_s := waited_s + _POLL_S) == _PATIENCE_S:
                     log.warning("waiting for Kafka", sequence=alert.sequence)
         except KafkaException as error:
             errors.append(error.args[0])
         if refusal := errors[-1]:
             raise InputError(f"the topic {self._name} refused alert {alert.sequence}: {refusal.str()}")
+
+    def _note_error(self, error: KafkaError) -> None:
+        if error.fatal():
+            self._fatal = error
+        if self._is_news(error.code()):
+            log.error("Kafka is failing", cause=error.str())
+
+    def _is_news(self, kind: object) -> bool:
+        if is_news := time.monotonic() - self._logged_s.get(kind, -math.inf) > _REPEAT_LOG_S:
+            self._logged_s[kind] = time.monotonic()
+        return is_news
+
+
+def _authorities(properties: Mapping[str, object]) -> dict[str, str]:
+    """Return the certificates to trust, for the brokers and for the login, unless `properties` say.
+
+    Kafka's client brings its own OpenSSL and curl, which look for them where only some systems keep them.
+    """
+    files = [certifi.where(), ssl.get_default_verify_paths().cafile, properties.get("ssl.ca.location")]
+    text = str(properties.get("ssl.ca.pem", ""))
+    for file in filter(None, files):
+        with suppress(OSError):
+            text += Path(str(file)).read_text("ascii", "ignore")
+    found = re.findall(r"-----BEGIN CERTIFICATE-----.*?-----END CERTIFICATE-----", text, re.DOTALL)
+    return {
+        f"{use}.ca.pem": "\n".join(dict.fromkeys(found)) + "\n"
+        for use in ("ssl", "https")
+        if not properties.keys() & {f"{use}.ca.location", f"{use}.ca.pem"}
+    }
 
 
 def relay_journal(subscribe: Callable[[int], Subscriber], topic: Topic, path: Path) -> NoReturn:
@@ -71,31 +126,21 @@ def relay_journal(subscribe: Callable[[int], Subscriber], topic: Topic, path: Pa
     bookmark = _read(path)
     _save(path, bookmark)  # a folder that cannot be written should fail now, not at the first burst
     log.info("relaying", since=bookmark.sequence)
-    while True:
-        with subscribe(bookmark.sequence) as subscriber:
-            journal_id = _follow(subscriber, topic, path, bookmark)
-        log.warning("the daemon has a new journal, which is relayed from its start")
-        bookmark = Bookmark(journal_id=journal_id, sequence=0)
-
-
-def _follow(subscriber: Subscriber, topic: Topic, path: Path, bookmark: Bookmark) -> str:
-    """Relay until a heartbeat names another journal than the bookmark's, and return that name."""
-    journal_id: str | None = None
-    waiting: list[Alert] = []  # a sequence means nothing until a heartbeat has named its journal
-    while True:
-        message = subscriber.receive()
-        if isinstance(message, Heartbeat):
-            if (journal_id or bookmark.journal_id) not in (None, message.journal_id):
-                return message.journal_id
-            journal_id = message.journal_id
-        elif isinstance(message, Alert):
-            waiting.append(message)
-        if journal_id is not None:
-            for alert in waiting:
-                topic.deliver(alert)
-                _save(path, Bookmark(journal_id=journal_id, sequence=alert.sequence))
+    journal_id = bookmark.journal_id
+    waiting: list[Alert] = []  # a sequence means nothing until its journal is known
+    with subscribe(bookmark.sequence) as subscriber:
+        subscriber.journal_id = journal_id
+        while True:
+            topic.poll()
+            message = subscriber.receive(_POLL_S)
+            if isinstance(message, Heartbeat):
+                journal_id = message.journal_id
+            elif isinstance(message, Alert):
+                waiting.append(message)
+            while waiting and journal_id is not None:
+                topic.deliver(alert := waiting.pop(0))
+                _save(path, Bookmark(journal_id=alert.journal_id or journal_id, sequence=alert.sequence))
                 log.info("relayed", id=alert.id, sequence=alert.sequence)
-            waiting.clear()
 
 
 def _read(path: Path) -> Bookmark:

@@ -9,8 +9,13 @@ _NAMESPACE = "http://www.ivoa.net/xml/VOEvent/v2.0"
 _SYSTEM = "UTC-ICRS-GEO"
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _ELSEWHERE = {"ra", "dec", "ra_dec_error", "trigger_time", "alert_datetime", "regions", "healpix_file"}
+_NOT_PARAMS = _ELSEWHERE | {"schema_url", "pulses"}
 _UNITS = {
-    "s": ("trigger_stream_time", "rate_duration", "image_duration", "image_start_stream_time"),
+    "s": (
+        *("trigger_stream_time", "decision_stream_time", "image_start_stream_time", "start_stream_time"),
+        *("rate_duration", "image_duration", "duration", "t90", "t50"),
+    ),
+    "ct": ("net_counts",),
     "deg": ("instrument_theta", "instrument_phi", "ra_pointing", "dec_pointing"),
     "deg**2": ("area_deg2",),
     "keV": ("rate_energy_range", "image_energy_range"),
@@ -44,10 +49,12 @@ def voevent(message: Alert | Candidate) -> bytes:
 
 def _add_what(packet: Element, message: Alert | Candidate) -> None:
     what = SubElement(packet, "What")
-    _add_params(what, {"topic": message.topic} | message.model_dump(exclude=_ELSEWHERE, exclude_none=True))
+    _add_params(what, {"topic": message.topic} | message.model_dump(exclude=_NOT_PARAMS, exclude_none=True))
     for region in (message.regions or []) if isinstance(message, Alert) else []:
         group = SubElement(what, "Group", name=f"region_{region.probability}", type="credible_region")
         _add_params(group, region.model_dump(include={"probability", "area_deg2"}))
+    for number, pulse in enumerate(message.model_dump(include={"pulses"}).get("pulses") or [], 1):
+        _add_params(SubElement(what, "Group", name=f"pulse_{number}", type="pulse"), pulse)
 
 
 def _add_params(parent: Element, fields: dict[str, object]) -> None:

@@ -1,105 +1,101 @@
-// The three plots. Plotly reads markup in its labels, so no name from a file or a stream may reach it.
+// The three plots.
 
-const style = getComputedStyle(document.documentElement);
-const colour = (name) => style.getPropertyValue(`--${name}`).trim();
+import { draw } from "./chart.js";
+
 const RADIAN = Math.PI / 180;
-const resizer = new ResizeObserver((changes) => {
-  for (const { target } of changes) if (target.offsetWidth) Plotly.Plots.resize(target);
-});
+const SHADES = [[11, 15, 23], [35, 97, 143], [191, 234, 255]];
 
-function draw(element, traces, { xaxis, yaxis, ...layout }) {
-  const axis = { gridcolor: colour("line"), zeroline: false, automargin: true, ticklabelstandoff: 4 };
-  const frame = {
-    paper_bgcolor: "transparent",
-    plot_bgcolor: "transparent",
-    font: { color: colour("muted"), family: "Inter, system-ui, sans-serif", size: 11 },
-    hoverlabel: { bgcolor: colour("page"), bordercolor: colour("line"), font: { color: colour("text") } },
-    margin: { l: 8, r: 4, t: 6, b: 8 },
-    showlegend: false,
-    uirevision: "keep the user's zoom",
-    xaxis: { ...axis, ...xaxis },
-    yaxis: { ...axis, ...yaxis },
-  };
-  Plotly.react(element, traces, { ...frame, ...layout }, { displayModeBar: false, showTips: false });
-  resizer.observe(element);
-}
-
-const title = (text) => ({ text, standoff: 8, font: { size: 11 } });
+const whole = (value) => Math.round(value).toLocaleString("en");
+const cross = (x, y) => `M${x - 3},${y - 3}l6,6m0,-6l-6,6`;
 
 export function drawCurve(element, { time, rate_hz, background_hz }, triggers) {
-  // A second's rate is drawn as a step, which needs a point at the end of the last one.
-  const end = time.length ? time.at(-1) + 1 : 0;
-  const steps = (rates, line) => ({
-    x: [...time, end],
-    y: [...rates, rates.at(-1)],
-    mode: "lines",
-    line: { shape: "hv", ...line },
-    hovertemplate: "%{y:,.0f} counts/s<extra></extra>",
-  });
+  const end = time.length ? time.at(-1) + 1 : 60;
   const shown = triggers.filter((trigger) => trigger.time >= time[0] && trigger.time <= end + 1);
-  const marks = {
-    x: shown.map((trigger) => trigger.time),
-    y: shown.map(() => 0.97),
-    yaxis: "y2",
-    cliponaxis: false,
-    mode: "markers",
-    marker: { symbol: "triangle-down", size: 10, color: shown.map((trigger) => colour(trigger.topic)) },
-    hovertemplate: "trigger at %{x:.3f} s<extra></extra>",
-  };
-  const highest = Math.max(1, ...rate_hz, ...background_hz);
-  const traces = [
-    steps(rate_hz, { color: colour("rate"), width: 1.5 }),
-    steps(background_hz.map((hz) => hz || null), { color: colour("background"), width: 1, dash: "dot" }),
-    marks,
-  ];
-  draw(element, traces, {
-    xaxis: { title: title("stream time (s)"), tickformat: "d", range: [time[0] ?? 0, time.length ? end : 60] },
-    yaxis: { title: title("counts/s"), range: [0, 1.15 * highest] },
-    yaxis2: { overlaying: "y", range: [0, 1], visible: false, fixedrange: true },
+  const background = background_hz.map((hz) => hz || null);
+  draw(element, {
+    ranges: [[time[0] ?? 0, end], [0, 1.15 * Math.max(1, ...rate_hz, ...background_hz)]],
+    xTitle: "stream time (s)",
+    yTitle: "counts/s",
+    paint({ add, x, y }) {
+      // Each second is a step, and dead time is a gap.
+      const step = (hz, i, rates) => {
+        const follows = time[i - 1] === time[i] - 1 && rates[i - 1] !== null;
+        return hz === null ? "" : `${follows ? "L" : "M"}${x(time[i])},${y(hz)}H${x(time[i] + 1)}`;
+      };
+      add("path", { class: "rate", d: rate_hz.map(step).join("") });
+      add("path", { class: "background", d: background.map(step).join("") });
+      for (const trigger of shown) add("path", { class: trigger.topic, d: `M${x(trigger.time)},11l-5,-9h10Z` });
+    },
+    describe(at) {
+      const i = time.indexOf(Math.floor(at));
+      if (i < 0 || rate_hz[i] === null) return null;
+      const marks = shown.filter((trigger) => Math.abs(trigger.time - at) < 2);
+      const parts = [`${time[i]} s: ${whole(rate_hz[i])} counts/s`, background[i] && `background ${whole(background[i])}`];
+      return [...parts, ...marks.map((trigger) => `trigger at ${trigger.time.toFixed(3)} s`)].filter(Boolean).join(", ");
+    },
   });
 }
 
 export const isStrip = ({ counts }) => counts.length === 1 || counts[0].length === 1;
 
-export function drawCamera(element, camera) {
-  const { counts, step, masked } = camera;
-  const crosses = (x, y) => ({
-    x,
-    y,
-    mode: "markers",
-    marker: { symbol: "x-thin", size: 7, line: { color: colour("bad"), width: 2 } },
-    hovertemplate: "masked<extra></extra>",
-    cliponaxis: false,
+// The values that `count` blocks of `size` bins cover, where each bin is centred on its number.
+const extent = (count, size) => [-0.5, count * size - 0.5];
+const block = (bin, size) => Math.floor((bin + 0.5) / size);
+const middle = (firstBin, size) => firstBin + (size - 1) / 2;
+
+function drawStrip(element, { counts, step, masked }) {
+  const axis = counts.length === 1 ? 0 : 1;
+  const [values, size] = [counts.flat(), step[axis]];
+  draw(element, {
+    ranges: [extent(values.length, size), [0, 1.05 * Math.max(1, ...values)]],
+    paint({ add, x, y }) {
+      const bar = (value, i) => `M${x((i + 0.1) * size - 0.5)},${y(0)}V${y(value ?? 0)}H${x((i + 0.9) * size - 0.5)}V${y(0)}Z`;
+      add("path", { class: "bars", d: values.map(bar).join("") });
+      for (const bin of masked[axis]) add("path", { class: "masked", d: cross(x(middle(bin, size)), y(0) - 4) });
+    },
+    describe(bin) {
+      const value = values[block(bin, size)];
+      return value === undefined ? null : `bin ${Math.round(bin)}: ${value === null ? "not in use" : whole(value)}`;
+    },
   });
-  if (isStrip(camera)) {
-    const axis = counts.length === 1 ? 0 : 1;
-    const bars = {
-      type: "bar",
-      y: counts.flat(),
-      dx: step[axis],
-      marker: { color: colour("rate"), opacity: 0.7, line: { width: 0 } },
-      hovertemplate: "bin %{x}: %{y:,.0f}<extra></extra>",
-    };
-    const layout = { bargap: 0.2, xaxis: { showgrid: false }, yaxis: { rangemode: "nonnegative", nticks: 4 } };
-    return draw(element, [bars, crosses(masked[axis], masked[axis].map(() => 0))], layout);
-  }
+}
+
+function shaded(counts, brightest) {
+  const canvas = Object.assign(document.createElement("canvas"), { width: counts[0].length, height: counts.length });
+  const image = new ImageData(canvas.width, canvas.height);
+  counts.toReversed().flat().forEach((value, i) => {
+    if (value === null) return;
+    const level = 2 * Math.min(Math.max(value / brightest, 0), 0.9999);
+    const [dark, light] = SHADES.slice(Math.floor(level));
+    image.data.set([...dark.map((part, k) => part + (level % 1) * (light[k] - part)), 255], 4 * i);
+  });
+  canvas.getContext("2d").putImageData(image, 0, 0);
+  return canvas.toDataURL();
+}
+
+export function drawCamera(element, camera) {
+  if (isStrip(camera)) return drawStrip(element, camera);
+  const { counts, step, masked } = camera;
   const sorted = Float64Array.from(counts.flat()).sort();
-  const image = {
-    type: "heatmap",
-    z: counts,
-    zmin: 0,
-    zmax: Math.max(1, sorted[Math.floor(0.999 * sorted.length)]), // a few hot bins would leave the rest dark
-    dx: step[0],
-    dy: step[1],
-    colorscale: [[0, colour("page")], [0.5, "#23618f"], [1, "#bfeaff"]],
-    colorbar: { thickness: 8, outlinewidth: 0 },
-    hoverongaps: false,
-    hovertemplate: "bin (%{x}, %{y}): %{z:,.0f}<extra></extra>",
-  };
-  const extent = (blocks, size) => ({ showgrid: false, constrain: "domain", range: [-size / 2, (blocks - 0.5) * size] });
-  draw(element, [image, crosses(...masked)], {
-    xaxis: extent(counts[0].length, step[0]),
-    yaxis: { ...extent(counts.length, step[1]), scaleanchor: "x" },
+  const brightest = Math.max(1, sorted[Math.floor(0.999 * sorted.length)]); // a few hot bins would leave the rest dark
+  const href = shaded(counts, brightest);
+  const [across, up] = [extent(counts[0].length, step[0]), extent(counts.length, step[1])];
+  draw(element, {
+    ranges: [across, up],
+    isSquare: true,
+    hasGrid: false,
+    xTitle: `from 0 (dark) to ${whole(brightest)} counts`,
+    paint({ add, x, y }) {
+      const [left, top] = [x(across[0]), y(up[1])];
+      add("image", { href, x: left, y: top, width: x(across[1]) - left, height: y(up[0]) - top, preserveAspectRatio: "none" });
+      const marks = masked[0].map((bin, i) => cross(x(middle(bin, step[0])), y(middle(masked[1][i], step[1]))));
+      add("path", { class: "masked", d: marks.join("") });
+    },
+    describe(binX, binY) {
+      const value = counts[block(binY, step[1])]?.[block(binX, step[0])];
+      const name = `bin (${Math.round(binX)}, ${Math.round(binY)})`;
+      return value === undefined ? null : `${name}: ${value === null ? "not in use" : whole(value)}`;
+    },
   });
 }
 
@@ -133,33 +129,20 @@ export function drawRegions(element, alert) {
   const half = 1.15 * Math.min(reach(inDegrees.at(-1)), 4 * reach(inDegrees[0]));
   const [scale, unit] = half > 2 ? [1, "deg"] : half > 1 / 30 ? [60, "arcmin"] : [3600, "arcsec"];
   const regions = inDegrees.map((rings) => rings.map((ring) => ring.map(([x, y]) => [x * scale, y * scale])));
-
-  const fills = regions.map((rings, level) => ({
-    type: "path",
-    path: rings.map((ring) => `M${ring.map((point) => point.map((value) => value.toFixed(5))).join("L")}Z`).join(""),
-    fillrule: "evenodd",
-    fillcolor: colour("alert"),
-    opacity: [0.6, 0.25, 0.13][level],
-    line: { width: 0 },
-    layer: "between",
-  }));
-  const edges = regions.map((rings, level) => {
-    const points = rings.flatMap((ring) => [...ring, [null, null]]);
-    return {
-      x: points.map(([x]) => x),
-      y: points.map(([, y]) => y),
-      mode: "lines",
-      line: { color: colour("alert"), width: 1 },
-      opacity: [1, 0.7, 0.45][level],
-      hoverinfo: "skip",
-    };
-  });
-  const peak = { x: [0], y: [0], hoverinfo: "skip", marker: { symbol: "cross-thin", size: 9, line: { color: "white", width: 1.5 } } };
   const [across, up, side] = "ra" in alert ? ["east", "north", -1] : ["instrument x", "instrument y", 1];
-  draw(element, [...edges, peak], {
-    shapes: fills,
-    uirevision: alert.sequence,
-    xaxis: { title: title(`${across} (${unit})`), range: [-side * half * scale, side * half * scale] },
-    yaxis: { title: title(`${up} (${unit})`), range: [-half * scale, half * scale], scaleanchor: "x" },
+  const within = (deg) => [[-side * deg * scale, side * deg * scale], [-deg * scale, deg * scale]];
+  draw(element, {
+    subject: `${alert.journal_id} ${alert.sequence}`,
+    ranges: within(half),
+    everything: within(1.05 * reach(inDegrees.at(-1))),
+    isSquare: true,
+    xTitle: `${across} (${unit})`,
+    yTitle: `${up} (${unit})`,
+    paint({ add, x, y }) {
+      const outline = (ring) => `M${ring.map((point) => [x(point[0]).toFixed(2), y(point[1]).toFixed(2)]).join("L")}Z`;
+      regions.forEach((rings, level) => add("path", { class: `region level-${level}`, d: rings.map(outline).join("") }));
+      add("path", { class: "peak", d: `M${x(0) - 5},${y(0)}h10m-5,-5v10` });
+    },
+    describe: (...point) => `${point.map((value) => value.toFixed(2)).join(", ")} ${unit}`,
   });
 }
