@@ -20,7 +20,8 @@ COPY service service
 RUN python3 -m venv /opt/shadowgram && /opt/shadowgram/bin/pip install --no-cache-dir .
 
 FROM python
-RUN useradd --uid 10001 --create-home --home-dir /var/lib/shadowgram shadowgram
+RUN useradd --uid 10001 --create-home --home-dir /var/lib/shadowgram shadowgram \
+    && install --directory --owner shadowgram /run/shadowgram
 COPY --from=build /opt/shadowgram /opt/shadowgram
 ENV PATH=/opt/shadowgram/bin:$PATH \
     NUMBA_CACHE_DIR=/var/lib/shadowgram/cache \
@@ -31,7 +32,8 @@ USER 10001
 WORKDIR /var/lib/shadowgram
 VOLUME /var/lib/shadowgram
 EXPOSE 7410 7411 7412 7413
+# http.client, unlike urllib, never goes through a proxy.
 HEALTHCHECK --interval=10s --start-period=120s CMD ["python3", "-c", \
-    "import os, urllib.request as r; r.urlopen(f'http://127.0.0.1:{os.environ[\"SHADOWGRAM_HTTP\"].split(\":\")[-1]}/readyz')"]
+    "import http.client, os; c = http.client.HTTPConnection('127.0.0.1', int(os.environ['SHADOWGRAM_HTTP'].split(':')[-1])); c.request('GET', '/readyz'); raise SystemExit(c.getresponse().status != 200)"]
 ENTRYPOINT ["shadowgram"]
 CMD ["serve", "--instrument", "hete-wxm"]

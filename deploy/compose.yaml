@@ -1,6 +1,6 @@
 # A daemon, a day of simulated photons with a burst a minute, and a subscriber:
 #   docker compose -f deploy/compose.yaml up --build
-# The three share one loopback interface, so nothing is exposed and no keys are needed.
+# They meet at Unix sockets in a volume, which outlasts a restart of any of them and needs no keys.
 name: shadowgram
 
 x-common: &common
@@ -11,10 +11,15 @@ x-common: &common
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
   restart: unless-stopped
+  network_mode: none
+  environment:
+    SHADOWGRAM_INGEST: ipc:///run/shadowgram/ingest
+    SHADOWGRAM_PUBLISH: ipc:///run/shadowgram/publish
+    SHADOWGRAM_QUERY: ipc:///run/shadowgram/query
 
 x-client: &client
   <<: *common
-  network_mode: service:daemon
+  volumes: ["sockets:/run/shadowgram"]
   depends_on:
     daemon: {condition: service_healthy}
   healthcheck: {disable: true}
@@ -24,11 +29,11 @@ services:
     <<: *common
     build: ..
     command: serve --instrument hete-wxm
-    volumes: ["state:/var/lib/shadowgram"]
+    volumes: ["state:/var/lib/shadowgram", "sockets:/run/shadowgram"]
 
   source:
     <<: *client
-    command: simulate --instrument hete-wxm --to tcp://127.0.0.1:7410 --speed 1 --duration 86400 --bursts 1440
+    command: simulate --instrument hete-wxm --to ipc:///run/shadowgram/ingest --speed 1 --duration 86400 --bursts 1440
 
   subscriber:
     <<: *client
@@ -36,3 +41,4 @@ services:
 
 volumes:
   state:
+  sockets:
