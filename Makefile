@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint installs bench clean
 
 demo: .venv/.runtime
 	$(BIN)/shadowgram demo
@@ -15,8 +15,12 @@ lint: .venv/.lint
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports
 
+installs:
+	PYTHON=$(PYTHON) bash .ci/installs
+
 # bloodmoon pins its own astropy, so the benchmarks have an environment to themselves.
-BENCHMARKS ?= posterior wide_field rate_search replay start_up alert_latency daemon_throughput scaling
+BENCHMARKS ?= posterior wide_field rate_search replay start_up alert_latency daemon_throughput scaling \
+	catch_up kills
 bench: .venv-bench/.ready
 	for name in $(BENCHMARKS); do \
 		echo "== $$name"; OPENBLAS_NUM_THREADS=1 .venv-bench/bin/python -m tests.benchmarks.$$name || exit; \
