@@ -1,4 +1,4 @@
-"""Files as people save them: gzipped or not, in any Unicode encoding, with any line ends and separators."""
+"""Files as people save them: gzipped or not, in any usual encoding, with any line ends and separators."""
 
 import codecs
 import gzip
@@ -6,8 +6,9 @@ import io
 import os
 import re
 import tomllib
+from array import array
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, BinaryIO, TextIO
 
@@ -17,6 +18,12 @@ from shadowgram.errors import InputError
 
 if TYPE_CHECKING:
     from shadowgram.arrays import FloatArray
+
+MAX_GRID_NUMBERS = 2**22
+MAX_GRID_CHARACTERS = 2**25
+MAX_GRID_LINES = 2**20
+MAX_TOML_CHARACTERS = 2**22
+MAX_TOML_DEPTH = 32
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -36,9 +43,22 @@ _THOUSANDS = re.compile(
     r"-?\d{1,3}(?:([.,])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+|([\xa0\u202f])\d{3}[\d.,\xa0\u202f]*)"
 )
 COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # not a spreadsheet's #N/A or #DIV/0!
-UNREADABLE = "\N{REPLACEMENT CHARACTER}"  # stands for a byte of a legacy code page
+_LONG_DOTTED_KEY = re.compile(
+    rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{MAX_TOML_DEPTH}}}"""
+)
+_BOOLEAN = re.compile(r"(?im)(?<==)[ \t]*(?:true|false)(?=[ \t]*(?:#|$))")
+_LEGACY = "shadowgram.windows-1252"
 
 Progress = Callable[[float], object]  # is told the fraction done
+
+
+def _decode_legacy(error: UnicodeError) -> tuple[str, int]:
+    """Read bytes that are not UTF-8 in the code page that Western spreadsheets save."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_LEGACY, _decode_legacy)
 
 
 def unwatched(fraction: float) -> None:
@@ -66,7 +86,7 @@ def writing(path: Path) -> Iterator[Path]:
 def open_bytes(path: Path) -> Iterator[BinaryIO]:
     """Open a file, through gzip if its content is that. Failures to read it become `InputError`."""
     try:
-        if path.exists() and not path.is_file():
+        if "\0" in str(path) or (path.exists() and not path.is_file()):
             raise InputError(f"{path}: not a regular file")
         with path.open("rb") as file:
             if file.peek(2).startswith(b"\x1f\x8b"):
@@ -92,15 +112,30 @@ def first_bytes(path: Path, size: int) -> bytes:
 
 
 @contextmanager
-def open_text(path: Path) -> Iterator[TextIO]:
+def open_text(path: Path, errors: str = _LEGACY) -> Iterator[TextIO]:
     """Open a text file in the encoding that its first bytes show."""
     start = first_bytes(path, 4)
     if start in _OTHER_FORMATS:
         raise InputError(f"{path}: this is {_OTHER_FORMATS[start]}; save it as plain or gzipped text")
     unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(start.find(0), "utf-8-sig")
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), unmarked)
-    with open_bytes(path) as file, io.TextIOWrapper(file, encoding, errors="replace") as text:
+    with open_bytes(path) as file, io.TextIOWrapper(file, encoding, errors) as text:
         yield text
+
+
+def warn_if_legacy(path: Path, name: str) -> None:
+    """Say how a name was read if its file is not Unicode, since nothing in a file marks its code page."""
+    try:
+        with open_text(path, "strict") as file:
+            while file.read(2**20):
+                pass
+    except UnicodeDecodeError:
+        import structlog
+
+        structlog.get_logger().warning(
+            f"not UTF-8, so read as Windows-1252; if {name!r} is misspelt, save the file as UTF-8",
+            file=str(path),
+        )
 
 
 def parse_number(cell: str) -> float:
@@ -113,40 +148,86 @@ def parse_number(cell: str) -> float:
 def read_toml(path: Path) -> dict[str, Any]:
     """Return the tables of a TOML file."""
     with open_text(path) as file:
-        text = file.read().replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
+        text = file.read(MAX_TOML_CHARACTERS + 1)
+    if len(text) > MAX_TOML_CHARACTERS:
+        raise InputError(f"{path}: it is longer than the limit of {MAX_TOML_CHARACTERS} characters")
+    text = text.replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
+    too_deep = InputError(f"{path}: it is nested deeper than the limit of {MAX_TOML_DEPTH} levels")
+    if _LONG_DOTTED_KEY.search(text):  # tomllib's time and memory grow as the square of a key's parts
+        raise too_deep
     try:
-        tables = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
+        tables = _parse_toml(text)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
         raise InputError(f"{path}: {error}") from None
-    if UNREADABLE in repr(tables):
-        raise InputError(f"{path}: a name in it is in a legacy code page; save the file as UTF-8")
+    level: list[Any] = [tables]
+    names = []
+    for _ in range(MAX_TOML_DEPTH + 1):
+        names += [each for each in level if isinstance(each, str) and not each.isascii()]
+        nests = (
+            each.values() if isinstance(each, dict) else each for each in level if type(each) in (dict, list)
+        )
+        level = [each for nest in nests for each in nest]
+    if level:
+        raise too_deep
+    if names:
+        warn_if_legacy(path, names[0])
     return tables
+
+
+def _parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return tomllib.loads(_BOOLEAN.sub(lambda word: word[0].lower(), text))  # True, FALSE
 
 
 def read_grid(path: Path) -> "FloatArray":
     """Return a file's rows of numbers, first row first. Titles above them and # comments are skipped."""
     import numpy as np  # here, because commands that only read a configuration must start at once
 
-    rows: list[FloatArray] = []
-    with open_text(path) as file:
-        for number, line in enumerate(file, 1):
-            cells = _grid_cells(line)
-            if not cells or (not rows and _is_title(line)):
-                continue
-            try:
-                rows.append(np.array([parse_number(cell) for cell in cells]))
-            except ValueError:
-                column, cell = next(each for each in enumerate(cells, 1) if not _is_number(each[1]))
-                raise InputError(
-                    f"{path}: line {number}, column {column}: {cell[:40]!r} is not a number"
-                ) from None
-            if len(cells) != len(rows[0]):
-                raise InputError(
-                    f"{path}: line {number} has {len(cells)} numbers, and the first row {len(rows[0])}"
-                )
-    if not rows:
+    numbers, width = array("d"), 0
+    for number, line in _grid_lines(path):
+        row = _grid_row(line, f"{path}: line {number}", may_be_title=not width)
+        if len(numbers) + len(row) > MAX_GRID_NUMBERS:
+            raise InputError(f"{path} has more elements than the limit of {MAX_GRID_NUMBERS}")
+        width = width or len(row)
+        if row and len(row) != width:
+            raise InputError(f"{path}: line {number} has {len(row)} numbers, and the first row {width}")
+        numbers.extend(row)
+    if not width:
         raise InputError(f"{path}: there are no rows of numbers in it")
-    return np.array(rows)
+    return np.array(numbers).reshape(-1, width)
+
+
+def _grid_lines(path: Path) -> Iterator[tuple[int, str]]:
+    # Room for a mask of the largest size, written with every digit that numpy saves by default.
+    room = 4 * MAX_GRID_CHARACTERS
+    with open_text(path) as file:
+        for number, line in enumerate(iter(lambda: file.readline(MAX_GRID_CHARACTERS), ""), 1):
+            room -= len(line)
+            if len(line) == MAX_GRID_CHARACTERS or room < 0 or number > MAX_GRID_LINES:
+                raise InputError(
+                    f"{path} is beyond the limit of {MAX_GRID_NUMBERS} elements, {MAX_GRID_LINES} lines, "
+                    f"{MAX_GRID_CHARACTERS} characters in a line or {4 * MAX_GRID_CHARACTERS} in all"
+                )
+            yield number, line
+
+
+def _grid_row(line: str, place: str, may_be_title: bool) -> list[float]:
+    with suppress(ValueError):
+        return list(map(float, line.split()))
+    cells = _grid_cells(line)
+    if not cells or (may_be_title and _is_title(line)):
+        return []
+    with suppress(ValueError):
+        return list(map(float, cells))
+    try:
+        return list(map(parse_number, cells))
+    except ValueError:
+        column, cell = next(each for each in enumerate(cells, 1) if not _is_number(each[1]))
+        raise InputError(f"{place}, column {column}: {cell[:40]!r} is not a number") from None
 
 
 def _grid_cells(line: str) -> list[str]:
@@ -162,7 +243,7 @@ def _grid_cells(line: str) -> list[str]:
 
 def _is_title(line: str) -> bool:
     """A first row with a slip in it is mostly numbers, and must not pass for a title."""
-    words = re.split(r'[\s,;|"]+', COMMENT.split(line)[0].strip(' \t\n,;|"'))
+    words = re.split(r'[\s,;|"]+', COMMENT.split(line)[0].strip(' \t\n,;|"'), maxsplit=1000)
     return not _is_number(words[0]) and 2 * sum(map(_is_number, words)) <= len(words)
 
 

@@ -6,6 +6,7 @@ from unittest.mock import patch
 import numpy as np
 import structlog
 from astropy.io import fits
+from structlog.testing import capture_logs
 
 from shadowgram import load_instrument
 from shadowgram.cli import main
@@ -13,6 +14,7 @@ from shadowgram.recordings import goodtime, read_batches
 from shadowgram.recordings.events import Events
 
 HETE = load_instrument("hete-wxm")
+TT = {"MJDREFI": 58849, "MJDREFF": 69.184 / 86400, "TIMESYS": "TT"}  # 2020-01-01T00:00:00 UTC
 
 
 def run(capsys, *arguments):
@@ -62,6 +64,30 @@ def read(*paths, instrument=HETE, **options):
     """Return the events, the good time and the batches in some files."""
     batches = list(read_batches(paths, instrument, **options))
     return Events.join(batches), good_time(batches), batches
+
+
+def read_with_warnings(*paths, **options):
+    """Return what `read` does, and the text of the warnings."""
+    with capture_logs() as logs:
+        found = read(*paths, **options)
+    return *found, " ".join(log["event"] for log in logs if log["log_level"] == "warning")
+
+
+def photons(count=3000, start=1000.0, stop=1030.0, seed=0):
+    """Return the columns of a steady background in both of HETE's cameras."""
+    rng = np.random.default_rng(seed)
+    camera, position = rng.integers(2, size=count), rng.integers(120, size=count)
+    time = np.sort(rng.uniform(start, stop, count))
+    return {"TIME": time, "CAMERA": camera, "X": position * (1 - camera), "Y": position * camera}
+
+
+def rows_of(columns, rows, without=()):
+    return {name: values[rows] for name, values in columns.items() if name not in without}
+
+
+def intervals(*rows, name="GTI", **keywords):
+    start, stop = np.reshape(rows, (-1, 2)).T
+    return table(name, {"START": start, "STOP": stop}, **keywords)
 
 
 def good_time(batches):

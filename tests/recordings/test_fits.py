@@ -7,12 +7,11 @@ from shadowgram import InputError, load_instrument
 from shadowgram.instrument.clock import utc_from_stream
 from shadowgram.instrument.frames import radec_from_vector
 from shadowgram.recordings.lightcurve import read_light_curve
-from tests.recordings.samples import read, table, write_fits
+from tests.recordings.samples import TT, read, table, write_fits
 
 TIMES = 1000.25 + np.arange(10)
 GOOD = np.array([[1000.0, 1004.0], [1006.0, 1010.0]])
 KEPT = [0, 1, 2, 3, 6, 7, 8, 9]
-TT = {"MJDREFI": 58849, "MJDREFF": 69.184 / 86400, "TIMESYS": "TT"}  # 2020-01-01T00:00:00 UTC
 
 
 def tables(times=TIMES, good=GOOD, column=None, gti="GTI", gti_keywords=None, **keywords):
@@ -33,6 +32,14 @@ CONVENTIONS = {
     "TIMEZERO": lambda: tables(TIMES - 900, GOOD - 900, TIMEZERO=900, **TT),
     "TIMEZERO meant for both": lambda: tables(TIMES - 900, GOOD - 900, gti_keywords={}, TIMEZERO=900, **TT),
     "TIMEZERO for events alone": lambda: tables(TIMES - 900, gti_keywords={}, TIMEZERO=900, **TT),
+    "JDREF": lambda: tables(JDREF=2458849.5, TIMESYS="UTC"),
+    "JDREFI": lambda: tables(JDREFI=2458849, JDREFF=0.5 + 37 / 86400, TIMESYS="TAI"),
+    "DATEREF": lambda: tables(DATEREF="2020-01-01T00:01:09.184", TIMESYS="TT(TAI)"),
+    "MJDREF before DATEREF": lambda: tables(DATEREF="1999-01-01", **TT),
+    "the column's own scale": lambda: tables(column={"coord_type": "TT"}, **TT | {"TIMESYS": "UTC"}),
+    "good time without TIMESYS": lambda: tables(gti_keywords={"MJDREF": 58849 + 69.184 / 86400}, **TT),
+    "TIMEOFFS": lambda: tables(TIMES - 900, GOOD - 900, TIMEOFFS=900, **TT),
+    "TIMEOFFS and TIMEZERO": lambda: tables(TIMES - 900, GOOD - 900, TIMEOFFS=900, TIMEZERO=900, **TT),
     "TZERO": lambda: tables(TIMES.copy(), GOOD.copy(), column={"bzero": 1000.0}, **TT),
     "TIMEUNIT": lambda: tables(TIMES / 86400 - 1, GOOD / 86400 - 1, TIMEUNIT="d", TIMEZERO=1, **TT),
     "TUNIT": lambda: tables(TIMES / 86400, GOOD / 86400, column={"unit": "d"}, **TT),

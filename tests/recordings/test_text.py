@@ -4,8 +4,10 @@ import gzip
 
 import numpy as np
 import pytest
+from structlog.testing import capture_logs
 
 from shadowgram.errors import InputError
+from shadowgram.recordings import csvtable
 from shadowgram.recordings.attitude import read_attitude
 from shadowgram.recordings.catalogue import read_catalogue
 from shadowgram.textfiles import read_grid, read_toml
@@ -73,6 +75,35 @@ def test_toml(tmp_path, encoding):
     assert read_toml(tmp_path / "a.toml") == {"height": 1.5}
 
 
+def test_names_in_a_legacy_code_page_are_read_with_a_warning(tmp_path):
+    (tmp_path / "a.toml").write_bytes('name = "Caméra"'.encode("cp1252"))
+    (tmp_path / "a.csv").write_bytes("name,ra,dec\nµ Cep,1,2\n".encode("cp1252"))
+    (tmp_path / "b.csv").write_text("name,ra,dec\nη Car,1,2\n")
+    with capture_logs() as logs:
+        assert read_toml(tmp_path / "a.toml") == {"name": "Caméra"}
+        assert read_catalogue(tmp_path / "a.csv") == [("µ Cep", 1, 2)]
+        assert read_catalogue(tmp_path / "b.csv") == [("η Car", 1, 2)]
+    assert ["Windows-1252" in log["event"] for log in logs] == [True, True]
+
+
+def test_booleans_in_any_case(tmp_path):
+    (tmp_path / "a.toml").write_text('a = True # yes\nb = FALSE\nc = "True"\n')
+    assert read_toml(tmp_path / "a.toml") == {"a": True, "b": False, "c": "True"}
+
+
+@pytest.mark.parametrize("block", [16, 2**21])
+def test_a_catalogue_with_units_notes_and_quoted_line_breaks(tmp_path, monkeypatch, block):
+    monkeypatch.setattr(csvtable, "_BLOCK_CHARACTERS", block)
+    (tmp_path / "a.csv").write_text(
+        'Name,"RA\n(deg)",Dec,flux,note\n\n,deg,deg,erg/cm2/s,\n'
+        '"Crab\nnebula",83.6,22.0,1,"two,\n\nlines, ""quoted"""\nVela,128.8,-45:10:30",,5" across\n'
+    )
+    assert read_catalogue(tmp_path / "a.csv") == [
+        ("Crab nebula", 83.6, 22.0),
+        ("Vela", 128.8, pytest.approx(-45.175)),
+    ]
+
+
 def test_units_in_headings_and_empty_energies(tmp_path):
     (tmp_path / "a.csv").write_text("# Time (ms),X,Energy [eV]\n1500,3,5500\n2500,4,\n")
     events = read(tmp_path / "a.csv")[0]
@@ -105,9 +136,11 @@ def test_a_row_of_units_and_thousands_separators(tmp_path):
         (read_grid, b"0 1 l\n1 0 0\n", "line 1, column 3: 'l'"),
         (read_grid, b"#DIV/0!,1,1\n1,0,0\n", "line 1, column 1: '#DIV/0!'"),
         (read_grid, b"about 1,1,1\n1,0,0\n", "line 1, column 1: 'about'"),
-        (read_toml, 'name = "é"'.encode("cp1252"), "UTF-8"),
         (read_catalogue, b"name,ra,dec\nA,10,91\n", "line 2: dec is '91'"),
-        (read_catalogue, "name,ra,dec\nµ Cep,1,2\n".encode("cp1252"), "line 2: .* UTF-8"),
+        (read_catalogue, b'name,ra,dec\n"A,1,2\n"B",3,4\n', "line 2: a quote is never closed"),
+        (read_catalogue, b'name,ra,dec\n"A\nB",1,2\nC,1,99\n', "line 4: dec is '99'"),
+        (read, b"time,x\n01/02/2024 10:00,1\n", "day and month are in doubt"),
+        (read, b"time,x\n2024-02-28T10:00,1\n2024-02-30T10:00,1\n", "line 3: '2024-02-30T10:00' is not"),
         (read_attitude, b"time,qx,qy,qz,qw\n3,1,1,0,0\n", "at time 3.0 has length 1.41"),
     ],
 )

@@ -11,13 +11,20 @@ from shadowgram.errors import InputError
 if TYPE_CHECKING:
     from shadowgram.recordings.attitude import AttitudeHistory
 
-INSTRUMENT_HELP = "A preset (hete-wxm, ibis-isgri, fermi-gbm) or a TOML file."
+INSTRUMENT_HELP = "A preset (hete-wxm, ibis-isgri, svom-eclairs, crossed-trio, fermi-gbm) or a TOML file."
 
 InstrumentName = Annotated[str, Option("--instrument", metavar="NAME", help=INSTRUMENT_HELP)]
-Epoch = Annotated[str | None, Option(metavar="ISO", help="UTC of stream time 0, in place of the file's.")]
+Epoch = Annotated[
+    str | None,
+    Option(metavar="ISO", help="UTC of stream time 0, in place of the file's. 1970-01-01 means Unix time."),
+]
 Attitude = Annotated[
     str | None,
-    Option(metavar="X,Y,Z,W", help="A fixed attitude: the quaternion from the instrument to ICRS."),
+    Option(
+        metavar="X,Y,Z,W",
+        help="A fixed attitude: the quaternion that rotates the spacecraft's frame into ICRS. That is the "
+        "instrument's own frame, unless its file has a boresight_quaternion, which is applied first.",
+    ),
 ]
 AttitudeFile = Annotated[Path | None, Option(metavar="FILE", help="An attitude history in CSV or FITS.")]
 Seed = Annotated[int, Option(min=0, help="The same seed gives the same result.")]

@@ -1,13 +1,22 @@
 """`shadowgram locate`: one posterior, from count images or from two intervals of an event file."""
 
 import json
+from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Option
 
-from shadowgram.cli.inputs import Attitude, AttitudeFile, InstrumentName, parse_attitude, parse_range
+from shadowgram.cli.inputs import (
+    Attitude,
+    AttitudeFile,
+    Epoch,
+    InstrumentName,
+    parse_attitude,
+    parse_epoch,
+    parse_range,
+)
 from shadowgram.cli.progress import show_progress
 from shadowgram.errors import InputError
 
@@ -21,7 +30,7 @@ if TYPE_CHECKING:
 
 Method = Annotated[
     Literal["auto", "exact", "approximate"],
-    Option(help="Equation 1, equation 2, or 2 where it is calibrated."),
+    Option(help="Equation 1, equation 2, or 2 where it is calibrated.", case_sensitive=False),
 ]
 Pool = Annotated[bool, Option(help="Share the background between bins. --no-pool is the paper as printed.")]
 
@@ -52,6 +61,7 @@ def locate(
     max_theta: Annotated[float | None, Option(help="Limit of the prior, in degrees off axis.")] = None,
     attitude: Attitude = None,
     attitude_file: AttitudeFile = None,
+    epoch: Epoch = None,
     as_json: Annotated[bool, Option("--json", help="Print JSON, with the regions' rings.")] = False,
 ) -> None:
     """Give the position of one burst, from two intervals of an event file or from count images."""
@@ -67,7 +77,9 @@ def locate(
         quiet = [parse_range("--background", each) for each in background]
         energy_kev = None if energy is None else parse_range("--energy", energy, "LOW,HIGH")
         with show_progress("reading") as progress:
-            batches = read_batches(files, model, attitude=history, progress=progress)
+            batches = read_batches(
+                files, model, epoch_tai_ns=parse_epoch(epoch), attitude=history, progress=progress
+            )
             during, outside, quaternion = _expose(batches, model, interval, quiet, energy_kev)
         images, t_burst, t_background = [during.images, outside.images], during.live_s, outside.live_s
     elif gross and t_burst is not None and t_background is not None and not (files or burst or energy):
@@ -113,16 +125,22 @@ def _expose(
     from shadowgram.recordings.counts import Exposure, clean_events
     from shadowgram_protocol.batch import ATTITUDE
 
-    during, outside = Exposure(model, burst), Exposure(model, goodtime.without(quiet, burst))
+    # One live time stands for all the cameras, so the burst and its background must have had the same ones.
+    exposures: defaultdict[int, tuple[Exposure, Exposure]] = defaultdict(
+        lambda: (Exposure(model, burst), Exposure(model, goodtime.without(quiet, burst)))
+    )
     records, first, last = [np.empty(0, ATTITUDE)], np.inf, -np.inf
     for batch, events in clean_events(batches, model, energy_kev):
-        during.add(batch, events)
-        outside.add(batch, events)
+        if energy_kev and len(batch) > 10 and np.isnan(batch.energy).all():
+            raise InputError("--energy cannot select events whose energies are unknown")
+        for exposure in exposures[batch.cameras % 2 ** len(model.cameras)]:
+            exposure.add(batch, events)
         first, last = min(first, batch.start), max(last, batch.stop)
         if batch.start < burst[1]:
             records += [batch.attitude] if len(batch.attitude) else []
         if batch.stop <= burst[0]:
             records = [records[-1][-1:]]
+    during, outside = max(exposures.values() or [exposures[0]], key=lambda pair: pair[0].live_s)
     for option, exposure in (("--burst", during), ("--background", outside)):
         if not exposure.live_s:
             raise InputError(

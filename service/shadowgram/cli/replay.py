@@ -25,7 +25,7 @@ from shadowgram.errors import InputError
 def replay(
     files: Annotated[
         list[Path],
-        Argument(metavar="FILE...", help="Recordings, or events in FITS or CSV, in order of time."),
+        Argument(metavar="FILE...", help="Recordings, or events in FITS or CSV."),
     ],
     instrument: Annotated[str | None, Option(metavar="NAME", help=INSTRUMENT_HELP)] = None,
     config: ConfigFile = None,
@@ -69,7 +69,13 @@ def replay(
     with show_progress("replaying") as progress:
         span_s = batch_span_s(speed)
         batches = read_batches(
-            files, model, epoch_tai_ns=epoch_tai_ns, attitude=history, batch_s=span_s, progress=progress
+            files,
+            model,
+            epoch_tai_ns=epoch_tai_ns,
+            attitude=history,
+            batch_s=span_s,
+            pools_silence=not speed,
+            progress=progress,
         )
         if to is not None:
             send(batches, to, speed, key, server_key)

@@ -1,8 +1,9 @@
-"""Attitude from a quaternion, a FITS header or a file of its own."""
+"""Attitude from a quaternion, a FITS header or a table."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,15 +12,19 @@ from numpy.typing import NDArray
 from shadowgram.arrays import FloatArray
 from shadowgram.errors import InputError
 from shadowgram.instrument.frames import vector_from_radec
-from shadowgram.recordings import goodtime, tables
+from shadowgram.recordings import goodtime, tables, timecolumn
+from shadowgram.recordings.clocks import Clock, Span, uncovered_s
 from shadowgram.recordings.events import attitude_during
-from shadowgram.recordings.fitstable import FitsTable
+from shadowgram.recordings.fitstable import FitsTable, is_fits, read_tables
+from shadowgram.recordings.timecolumn import TimeColumn, stream_from_unix
 from shadowgram_protocol.batch import ATTITUDE
 
 Quaternion = tuple[float, float, float, float]
 
 _FOREVER = 1e18  # s: finite, so that it can be subtracted
-_STALE_STEPS = 5  # a record that nothing follows is trusted for this many of the history's usual steps
+_STALE_STEPS = 5  # a record that nothing follows is trusted for this many of the steps around it
+_STILL_DEG = 0.1
+_LARGEST_CORRECTION_S = 100.0  # an offset below this is a clock's error, and one above it an origin
 # Ours, Fermi's and Swift's. All end with the scalar.
 _QUATERNIONS = (
     ("qx", "qy", "qz", "qw"),
@@ -27,25 +32,57 @@ _QUATERNIONS = (
     ("qsj_1", "qsj_2", "qsj_3", "qsj_4"),
     ("qparam",),
 )
-_TIMES = ("time", "sclk_utc")
+_TIMES = (*timecolumn.USUAL_NAMES, "sclk_utc", "start", "tstart")
+_ENDS = ("valid_until", "stop", "tstop")
+_LIKE_ATTITUDE = re.compile(
+    r"q_?[0-4xyzw]|quat\w*|qparam|qsj_\d|pointing|roll\w*|euler\w*|ra_sc[xz]|ra_pnt|pa_pnt"
+)
 _AXES = ("RA_SCX", "DEC_SCX", "RA_SCZ", "DEC_SCZ")
 
 
 @dataclass(frozen=True)
 class AttitudeHistory:
-    """Records in order of time. Without an epoch of their own, they share that of the events."""
+    """Records in order of time, on a clock of their own. One that has no epoch is that of the events."""
 
     records: NDArray[np.void]
-    epoch_tai_ns: int | None = None
+    clock: Clock | None = None  # None for a fixed attitude, which is in stream time
+    source: str = "--attitude"
+    is_text: bool = False  # text cannot state an offset, so it is in stream time unless that does not fit
 
-    def since(self, epoch_tai_ns: int | None) -> NDArray[np.void]:
-        """Return the records with their times counted from another epoch."""
-        if epoch_tai_ns is None or self.epoch_tai_ns in (None, epoch_tai_ns):
-            return self.records
+    def on(
+        self, events: Clock, span: Callable[[], Span], given_epoch_tai_ns: int | None = None
+    ) -> tuple[NDArray[np.void], str | None]:
+        """Return the records on the clock of events that cover `span`, and any doubt about that."""
+        if self.clock is None:
+            return self.records, None
+        if self.clock.is_dated and events.epoch_tai_ns is None and given_epoch_tai_ns is None:
+            raise InputError(f"{self.source} holds dates, and the events have no epoch; give --epoch")
+        if events.is_dated:
+            given_epoch_tai_ns = None  # it is only their origin
+        shift_s, doubt = self._choose(self.clock.readings(events, given_epoch_tai_ns), span)
         records = self.records.copy()
         for column in ("time", "valid_until"):
-            records[column] += ((self.epoch_tai_ns or 0) - epoch_tai_ns) / 1e9
-        return records
+            if events.is_unix and self.clock.epoch_tai_ns is None:
+                records[column] = stream_from_unix(records[column], events)
+            records[column] += shift_s
+        return records, doubt
+
+    def _choose(self, shifts: list[float], span: Callable[[], Span]) -> tuple[float, str | None]:
+        """Of the readings under which the records cover the events best, prefer a shared raw clock."""
+        if len(shifts) > 1:
+            time = self.records["time"]
+            last_step_s = time[-1] - time[-2] if len(time) > 1 else np.inf
+            cover = time[0], min(time[-1] + last_step_s, self.records["valid_until"][-1])
+            misses = [uncovered_s(cover, shift, span()) for shift in shifts]
+            shifts = [shift for shift, miss in zip(shifts, misses, strict=True) if miss <= min(misses) + 0.1]
+        apart_s = abs(shifts[-1] - shifts[0])
+        is_raw = apart_s < _LARGEST_CORRECTION_S and not self.is_text
+        doubt = (
+            f"the times of {self.source} fit the events in two ways, {apart_s:g} s apart, and were "
+            f"taken {'to share their raw clock' if is_raw else 'as they stand'}; to settle it, give both the "
+            "same MJDREF and each its own TIMEZERO"
+        )
+        return shifts[-1 if is_raw else 0], doubt if apart_s > 0.1 and not self.is_text else None
 
 
 def fixed_attitude(
@@ -73,45 +110,99 @@ def header_quaternion(table: FitsTable) -> Quaternion | None:
     return x, y, z, w
 
 
+def holds_attitude(table: tables.Table) -> bool:
+    """Return whether a table has times and quaternions in a layout that `history_in` reads."""
+    return bool(_quaternion_columns(table) and tables.find_column(table, *_TIMES, *timecolumn.RARE_NAMES))
+
+
+def looks_like_attitude(table: tables.Table) -> bool:
+    """Return whether a table's name or columns speak of attitude, whatever their layout."""
+    return "ATT" in table.name or any(map(_LIKE_ATTITUDE.fullmatch, table.names))
+
+
 def read_attitude(path: Path) -> AttitudeHistory:
     """Return the history in a CSV or FITS file with the columns time, qx, qy, qz, qw and perhaps valid_until.
 
     A row whose quaternion is empty or zero says that the attitude is lost.
     """
-    return history_in(tables.open_table(path, _TIMES))
+    found: Sequence[tables.Table]
+    if is_fits(path):
+        found = [
+            table for table in read_tables(path) if tables.find_column(table, *_TIMES, *timecolumn.NAMES)
+        ]
+        if not found:
+            raise InputError(f"{path}: no table has a column named {' or '.join(_TIMES)}")
+        found = list(filter(holds_attitude, found)) or [max(found, key=looks_like_attitude)]
+    else:
+        found = [tables.open_csv(path, _TIMES, timecolumn.RARE_NAMES)]
+    if not (histories := [history for table in found if (history := history_in(table))]):
+        raise InputError(f"{path}: no row has a whole quaternion")
+    first = histories[0]
+    parts = [history.on(first.clock or Clock(), lambda: (0.0, 0.0))[0] for history in histories[1:]]
+    return replace(first, records=joined([first.records, *parts]))
 
 
-def history_in(table: tables.Table) -> AttitudeHistory:
-    """Return the history in a table such as `read_attitude` takes."""
+def joined(parts: Sequence[NDArray[np.void]]) -> NDArray[np.void]:
+    """Return the records of all `parts` in order. Of several at one time, the longest-lived is kept."""
+    records = np.concatenate([np.empty(0, ATTITUDE), *parts])
+    records = records[np.lexsort([-records["valid_until"], records["time"]])]
+    return records[np.unique(records["time"], return_index=True)[1]]
+
+
+def history_in(table: tables.Table) -> AttitudeHistory | None:
+    """Return the history in a table such as `read_attitude` takes, or None if no row has a quaternion."""
     path = table.path
-    time_column = tables.require_column(table, *_TIMES)
-    columns = next((names for names in _QUATERNIONS if set(names) <= set(table.names)), _QUATERNIONS[0])
-    for column in columns:
+    name = tables.find_column(table, *_TIMES, *timecolumn.RARE_NAMES) or tables.require_column(table, *_TIMES)
+    names = _quaternion_columns(table) or _QUATERNIONS[0]
+    for column in names:
         tables.require_column(table, column)
-    until_column = tables.find_column(table, "valid_until")
-    time, until, *parts = tables.read_columns(table, time_column, until_column or time_column, *columns)
-    time, until = (tables.stream_times(table, time_column, values) for values in (time, until))
-    quaternion = np.column_stack(parts)
-    length = np.linalg.norm(quaternion, axis=1)
+    times, ends = TimeColumn(table, name), [*filter(None, [tables.find_column(table, *_ENDS)])]
+    columns = tables.read_columns(table, *times.columns(*ends), *names, parsers=times.parsers(*ends))
+    if not len(time := times.seconds(columns)):
+        return None
+    quaternion = np.column_stack([columns[column] for column in names])
     if quaternion.shape[1] != 4:
-        raise InputError(f"{path}: {columns[0]} has {quaternion.shape[1]} numbers in a row, not 4")
-    for row in np.flatnonzero(~np.isfinite(time))[:1]:
+        raise InputError(f"{path}: {names[0]} has {quaternion.shape[1]} numbers in a row, not 4")
+    length = np.linalg.norm(np.clip(quaternion, -1e9, 1e9), axis=1)
+    for row in np.flatnonzero(~(np.abs(time) < _FOREVER))[:1]:
         raise InputError(f"{path}: row {row + 1} has no time")
     for row in np.flatnonzero((length > 0) & (abs(length - 1) > 0.01))[:1]:
         raise InputError(f"{path}: the quaternion at time {time[row]} has length {length[row]:g}, not 1")
 
     time, rows = np.unique(time, return_index=True)
-    usual = time + _STALE_STEPS * np.median(np.diff(time)) if len(time) > 1 else np.array([_FOREVER])
-    until = np.where(np.isnan(until[rows]), usual, until[rows]) if until_column else usual
     if not (known := length[rows] > 0).any():
-        raise InputError(f"{path}: no row has a whole quaternion")
+        return None
+    quaternion = quaternion[rows] / np.where(known, length[rows], np.nan)[:, None]
+    until = time + _STALE_STEPS * _cadence_s(time, quaternion) if len(time) > 1 else np.array([_FOREVER])
+    if ends:
+        stated = times.seconds(columns, ends[0])[rows]
+        until = np.where(np.isnan(stated), until, stated)
     records = np.empty(known.sum(), ATTITUDE)
     records["time"] = time[known]
     # Ending a record at a row that is lost leaves that row's time without an attitude.
     next_lost = np.r_[time[~known], _FOREVER][np.searchsorted(time[~known], time)]
     records["valid_until"] = np.minimum(until, next_lost)[known]
-    records["quaternion"] = quaternion[rows[known]] / length[rows[known], None]
-    return AttitudeHistory(records, tables.read_epoch(table))
+    records["quaternion"] = quaternion[known]
+    is_text = not isinstance(table, FitsTable)
+    source = str(path) if is_text else f"{path} [{table.name}]"
+    return AttitudeHistory(records, times.clock, f"{source} ({', '.join([name, *ends, *names])})", is_text)
+
+
+def _quaternion_columns(table: tables.Table) -> tuple[str, ...] | None:
+    return next((names for names in _QUATERNIONS if set(names) <= set(table.names)), None)
+
+
+def _cadence_s(time: FloatArray, quaternion: FloatArray) -> FloatArray:
+    """Return the step to be expected after each row. A spacecraft reports more often in a turn."""
+    steps = np.diff(time)
+    around = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(steps, (3, 4)), 3), axis=1)
+    cadence = np.maximum(np.maximum(around[: len(time)], around[4:]), np.median(steps))
+    # A lone long step is no outage if the file has another like it, and nothing moved.
+    ordered = np.sort(steps)
+    recurs = ordered.searchsorted(1.5 * steps) - ordered.searchsorted(steps / 1.5) > 1
+    is_still = np.abs((quaternion[1:] * quaternion[:-1]).sum(axis=1)) > math.cos(math.radians(_STILL_DEG) / 2)
+    cadence_s: FloatArray = np.maximum(cadence, np.r_[np.where(recurs & is_still, steps, 0), 0])
+    return cadence_s
 
 
 def steady_quaternion(

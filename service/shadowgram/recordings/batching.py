@@ -1,8 +1,9 @@
 """From an event list, nearly in order, to batches that cover its good time."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from shadowgram.arrays import FloatArray
 from shadowgram.errors import InputError
 from shadowgram.recordings import goodtime
 from shadowgram.recordings.events import Events, cut
-from shadowgram_protocol.batch import ATTITUDE, PhotonBatch
+from shadowgram_protocol.batch import ALL_CAMERAS, MAX_SPAN_S, PhotonBatch
 
 # Rows are sorted within this many. A count, unlike a time, is not fooled by one absurd time tag.
 SORTED_ROWS = 200_000
@@ -20,17 +21,39 @@ LONGEST_SILENCE_S = 100.0
 _SHORTEST_GAP_S = 0.05
 _GAP_IN_MEDIANS = 50  # at a steady rate, fewer than one wait in 10^9 is so long
 _NEIGHBOURS = 32
+_SPARSE_EVENTS = 256  # so many events that take longer than so many seconds share one batch
 
 
 class Batcher:
-    """One stream, which may come from several files. Without stated good time, long silences are dead."""
+    """One stream, with each camera's `good` time. Unless the files state that, long silences are dead too.
+
+    With `pools_silence`, batches grow beyond `batch_s` where there is less than an event a second.
+    """
 
     def __init__(
-        self, epoch_tai_ns: int | None, states_good_time: bool, batch_s: float, dropped: Counter[str]
+        self,
+        epoch_tai_ns: int | None,
+        good: Sequence[FloatArray],
+        states_good_time: bool,
+        attitude: NDArray[np.void],
+        batch_s: float,
+        pools_silence: bool,
+        dropped: Counter[str],
     ) -> None:
-        self.epoch_tai_ns, self.states_good_time = epoch_tai_ns, states_good_time
-        self.attitude: NDArray[np.void] = np.empty(0, ATTITUDE)
-        self.good = np.empty((0, 2)) if states_good_time else np.array([[-np.inf, np.inf]])
+        self._header = {"epoch_tai_ns": epoch_tai_ns, "tense": "archival"}
+        self._states_good_time, self._attitude, self._pools_silence = (
+            states_good_time,
+            attitude,
+            pools_silence,
+        )
+        self._good = goodtime.union(np.concatenate(good))
+        # The set of live cameras holds from each of these times to the next.
+        self._changes = np.unique(np.concatenate([[-np.inf], *map(np.ravel, good)]))
+        self._cameras = np.zeros(len(self._changes), np.uint64)
+        for camera, own in enumerate(good):
+            self._cameras |= goodtime.holds(own, self._changes).astype(np.uint64) << np.uint64(camera)
+        self._cameras[self._cameras == 2 ** len(good) - 1] = ALL_CAMERAS
+        self._cameras_differ = not np.isin(self._cameras, np.array([0, ALL_CAMERAS], np.uint64)).all()
         self._batches_sent = self._events_sent = 0
         self._batch_s, self._dropped = batch_s, dropped
         self._held = Events.join([])
@@ -39,6 +62,11 @@ class Batcher:
 
     def add(self, events: Events, path: Path) -> Iterator[PhotonBatch]:
         """Take more events, and yield the batches that no later row can change."""
+        if self._cameras_differ:
+            cameras = self._cameras[self._changes.searchsorted(events.time, "right") - 1]
+            is_live = (cameras >> events.camera.astype(np.uint64)) & np.uint64(1) == 1
+            self._dropped["outside_good_time"] += int((~is_live).sum())
+            events = events[is_live]
         late = events.time < self._sent_until
         if late.sum() > max(100, len(events) // 100):
             raise InputError(
@@ -61,14 +89,11 @@ class Batcher:
         count = int(np.searchsorted(self._held.time, until))
         events = self._held[:count]
         times = np.concatenate([self._recent, self._held.time[: count + _NEIGHBOURS]])
-        good = goodtime.without(self.good, _silences(times, self.states_good_time))
+        good = goodtime.without(self._good, silences(times, self._states_good_time))
         sent = 0
         for start, stop in goodtime.within(good, self._sent_until, until):
             if stop > np.nextafter(start, np.inf):  # not just a stray time tag between two silences
-                header = {"epoch_tai_ns": self.epoch_tai_ns, "tense": "archival"}
-                for batch in cut(
-                    events.between(start, stop), start, stop, self._batch_s, self.attitude, **header
-                ):
+                for batch in self._cut(events.between(start, stop), start, stop):
                     sent += len(batch)
                     yield replace(batch, sequence=self._batches_sent)
                     self._batches_sent += 1
@@ -77,8 +102,28 @@ class Batcher:
         self._recent = times[: len(self._recent) + count][-_NEIGHBOURS:]
         self._held, self._sent_until = self._held[count:], until
 
+    def _cut(self, events: Events, start: float, stop: float) -> Iterator[PhotonBatch]:
+        first, last = self._changes.searchsorted(start, "right"), self._changes.searchsorted(stop)
+        for number, (low, high) in enumerate(
+            pairwise([start, *self._changes[first:last], stop]), int(first) - 1
+        ):
+            header = self._header | {"cameras": int(self._cameras[number])}
+            for begin, end, span_s in self._spans(events.between(low, high).time, low, high):
+                yield from cut(events.between(begin, end), begin, end, span_s, self._attitude, **header)
 
-def _silences(times: FloatArray, states_good_time: bool) -> FloatArray:
+    def _spans(self, times: FloatArray, start: float, stop: float) -> Iterator[tuple[float, float, float]]:
+        """Yield stretches, each with the span of its batches, so that their number follows the events'."""
+        if not self._pools_silence or stop - start <= _SPARSE_EVENTS:
+            yield start, stop, self._batch_s
+            return
+        edges = np.unique(np.r_[start, times[_SPARSE_EVENTS::_SPARSE_EVENTS], stop])
+        is_sparse = np.diff(edges) > _SPARSE_EVENTS
+        firsts = np.flatnonzero(np.r_[True, is_sparse[1:] | is_sparse[:-1]])
+        for first, last in pairwise([*firsts, len(is_sparse)]):
+            yield edges[first], edges[last], MAX_SPAN_S / 2 if is_sparse[first] else self._batch_s
+
+
+def silences(times: FloatArray, states_good_time: bool) -> FloatArray:
     """Return the dead intervals before, between and after sorted `times`."""
     times = times[np.r_[True, times[1:] > times[:-1]]]
     waits = np.diff(times)

@@ -7,8 +7,10 @@ from pathlib import Path
 from shadowgram.errors import InputError
 from shadowgram.recordings.csvtable import CsvTable
 from shadowgram.recordings.tables import require_column
-from shadowgram.textfiles import UNREADABLE, parse_number
+from shadowgram.textfiles import parse_number, warn_if_legacy
 from shadowgram.trigger.catalogue import KnownSource
+
+MAX_SOURCES = 1_000_000
 
 _NAME = ("name", "source", "source_name", "object")
 _RA = ("ra", "ra_deg", "raj2000", "ra_obj")
@@ -17,25 +19,40 @@ _SEXAGESIMAL = re.compile(r"([+-]?)(\d{1,2})[:hd° ]\s*([0-5]?\d)[:m' ]\s*([0-5]
 
 
 def read_catalogue(path: Path) -> list[KnownSource]:
-    """Return the sources in a CSV with the columns name, ra and dec: ICRS degrees, or h:m:s and d:m:s."""
+    """Return the sources in a CSV with the columns name, ra and dec: ICRS degrees, or h:m:s and d:m:s.
+
+    Other columns are ignored.
+    """
     table = CsvTable(path, _RA)
     columns = [require_column(table, *names) for names in (_NAME, _RA, _DEC)]
     for column in columns[1:]:
-        if table.units[column].lower() in ("h", "hours", "rad"):
+        if table.units[column].lower() in (
+            "h",
+            "hr",
+            "hour",
+            "hours",
+            "hourangle",
+            "rad",
+            "radians",
+            "arcmin",
+            "arcsec",
+        ):
             raise InputError(f"{path}: {column} is in {table.units[column]}; give degrees")
-    sources = []
+    sources: list[KnownSource] = []
     for line, (name, ra, dec) in table.rows(columns):
         place = f"{path}: line {line}"
         if not (name := "".join(filter(str.isprintable, " ".join(name.split())))):
             raise InputError(f"{place}: the name is empty")
-        if UNREADABLE in name:
-            raise InputError(f"{place}: the name {name!r} is in a legacy code page; save the file as UTF-8")
+        if len(sources) == MAX_SOURCES:
+            raise InputError(f"{path}: it has more sources than the limit of {MAX_SOURCES}")
         ra_deg, dec_deg = _degrees(ra, 15.0), _degrees(dec, 1.0)
         if not 0 <= ra_deg <= 360:
             raise InputError(f"{place}: ra is {ra!r}, not an angle from 0 to 360 degrees")
         if not -90 <= dec_deg <= 90:
             raise InputError(f"{place}: dec is {dec!r}, not an angle from -90 to 90 degrees")
         sources.append(KnownSource(name, ra_deg % 360, dec_deg))
+    if accented := [source.name for source in sources if not source.name.isascii()]:
+        warn_if_legacy(path, accented[0])
     return sources
 
 

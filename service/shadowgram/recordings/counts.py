@@ -19,6 +19,8 @@ from shadowgram.stream.settings import StreamSettings
 from shadowgram.textfiles import first_bytes, open_bytes, read_grid
 from shadowgram_protocol.batch import PhotonBatch
 
+MAX_IMAGE_BYTES = 2**26
+
 
 class Exposure:
     """The counts and the live time in some intervals, gathered batch by batch."""
@@ -59,7 +61,7 @@ def read_image(path: Path, camera: Camera) -> FloatArray:
     """Return a camera's counts from rows of numbers, a .npy file, or the first image of a FITS file."""
     is_binary = is_fits(path) or first_bytes(path, 6) == b"\x93NUMPY"
     image = _read_array(path) if is_binary else read_grid(path)
-    for value in image[~(image >= 0) | (image != image.round())][:1]:
+    for value in image[~(image >= 0) | np.isinf(image) | (image != image.round())][:1]:
         raise InputError(
             f"{path}: {value:g} is not a count; write whole numbers, without thousands separators"
         )
@@ -71,14 +73,16 @@ def read_image(path: Path, camera: Camera) -> FloatArray:
 
 
 def _read_array(path: Path) -> FloatArray:
-    from astropy.io import fits
-
     with open_bytes(path) as file:
-        content = io.BytesIO(file.read())
+        content = io.BytesIO(file.read(MAX_IMAGE_BYTES + 1))
+    if len(content.getvalue()) > MAX_IMAGE_BYTES:
+        raise InputError(f"{path}: it is larger than the limit of {MAX_IMAGE_BYTES} bytes for an image")
     try:
         if not is_fits(path):
             return np.asarray(np.load(content), np.float64)
+        from astropy.io import fits
+
         with warnings.catch_warnings(action="ignore"), fits.open(content) as units:
             return np.array(next(unit.data for unit in units if unit.is_image and unit.size), np.float64)
-    except (OSError, StopIteration, TypeError, ValueError):
+    except (OSError, EOFError, KeyError, MemoryError, StopIteration, TypeError, ValueError):
         raise InputError(f"{path}: it holds no readable image") from None

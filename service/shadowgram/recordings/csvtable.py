@@ -3,10 +3,11 @@
 import csv
 import math
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 
@@ -14,49 +15,97 @@ from shadowgram.arrays import FloatArray
 from shadowgram.errors import InputError
 from shadowgram.textfiles import COMMENT, Progress, fraction_read, open_text, parse_number, unwatched
 
+Parsers = Mapping[str, Callable[[str], float]]  # for columns of text; each raises ValueError
+
+MAX_LINE_CHARACTERS = 2**16
 _BLOCK_CHARACTERS = 2**21
-_TITLE_LINES = 200
+_TITLE_LINES = 1000
+_QUOTED_LINES = 100  # in one cell
 _SPACES = " "  # as a delimiter, any run of white space
-_HEADING = re.compile(r"[#\s]*(.*?)\s*(?:[(\[]\s*(.*?)\s*[)\]])?\s*", re.DOTALL)  # Time (s)
+_UNIT = re.compile(r"[(\[]([^(\[]*)[)\]]$")  # Time (s)
+_NUMBER = re.compile(r"[-+]?[.,]?\d(?!\s*/\s*[a-z])")  # not the unit 1/s
+_ECSV_UNIT = re.compile(r"^# - \{name: ([^,]+), unit: ([^,}]+)", re.MULTILINE)
+_ECSV_TIME = re.compile(
+    r"^# +(\S+):\n# +__class__: astropy\.time\.core\.Time\w*\n((?:# {6}.*\n)+)", re.MULTILINE
+)
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 or 1.234: a fraction, or thousands?
+
+
+class NoHeaderError(InputError):
+    """No line of a file names one of the columns that were expected."""
 
 
 class CsvTable:
     """The rows under the first line that has one of the `expected` headings. Names are in lower case."""
 
+    name = "the table"
+
     def __init__(self, path: Path, expected: Collection[str]) -> None:
         self.path = path
-        self._header_line, self._delimiter, headings = _find_header(path, expected)
+        with open_text(path) as file:
+            top = _top_lines(file, path)
+        self._header_line, self._delimiter, headings = _find_header(path, top, expected)
         self.names = [name for name, _ in headings]
         self.units = dict(headings)
-        with open_text(path) as file:
-            below = next(islice(file, self._header_line, None), "")
-        cells = _split(below, self._delimiter)
-        if len(cells) == len(self.names) and not re.search(r"[\d#]", below):  # a row of units
-            self._header_line += 1
-            self.units |= {
-                name: cell.strip("()[]") for name, cell in zip(self.names, cells, strict=True) if cell
-            }
+        self.scales: dict[str, str] = {}  # of the columns of dates, where the file says
+        self._read_ecsv("".join(top[: self._header_line]))
+        for number, line in enumerate(top[self._header_line :], self._header_line + 1):
+            cells = _split(line, self._delimiter)
+            if any(cells) and not COMMENT.match(line.lstrip()):
+                if self._is_units(cells):
+                    self._header_line = number
+                    units = zip(self.names, (cell.strip("()[]- ") for cell in cells), strict=False)
+                    self.units |= {name: unit for name, unit in units if unit}
+                break
+
+    def first_text(self, name: str) -> str | None:
+        """Return the first cell of a column that is not empty."""
+        cells = (cell for _, (cell,) in islice(self.rows([name]), _TITLE_LINES))
+        return next((cell for cell in cells if cell.lower() not in _MISSING), None)
 
     def rows(self, names: Sequence[str]) -> Iterator[tuple[int, list[str]]]:
         """Yield each row's line number and its cells in the named columns."""
         for first_line, lines in self._blocks(unwatched):
             yield from self._cells(first_line, lines, names)
 
-    def chunks(self, names: Sequence[str], progress: Progress = unwatched) -> Iterator[dict[str, FloatArray]]:
+    def chunks(
+        self, names: Sequence[str], progress: Progress = unwatched, parsers: Parsers | None = None
+    ) -> Iterator[dict[str, FloatArray]]:
         """Yield the named columns, some rows at a time. An empty cell is NaN."""
         for first_line, lines in self._blocks(progress):
-            numbers = self._parse_regular(lines, names)
+            numbers = self._parse_regular(lines, names, parsers or {})
             if numbers is None:
-                numbers = self._parse_each(first_line, lines, names)
+                numbers = self._parse_each(first_line, lines, names, parsers or {})
             yield dict(zip(names, numbers.T, strict=True))
+
+    def _is_units(self, cells: list[str]) -> bool:
+        """A row of units has no number, and is not a name whose other cells were left empty."""
+        is_short = len(cells) < len(self.names)
+        if is_short and (self._delimiter == _SPACES or re.search(r"\d", "".join(cells))):
+            return False
+        is_lone_name = not any(cells[1:]) and self.names[0] in ("name", "source", "source_name", "object")
+        return not is_lone_name and not any(_NUMBER.match(cell) or cell.startswith("#") for cell in cells)
+
+    def _read_ecsv(self, comments: str) -> None:
+        """Take units and time scales from the comments that astropy writes above a table."""
+        self.units |= {name.lower(): unit for name, unit in _ECSV_UNIT.findall(comments)}
+        for name, lines in _ECSV_TIME.findall(comments):
+            entries = dict(re.findall(r"(\w+): (\w+)", lines))
+            self.units[name.lower()] = entries.get("format", "")
+            self.scales[name.lower()] = entries.get("scale", "")
 
     def _blocks(self, progress: Progress) -> Iterator[tuple[int, list[str]]]:
         with open_text(self.path) as file:
-            first_line = len(list(islice(file, self._header_line))) + 1
-            while lines := file.readlines(_BLOCK_CHARACTERS):
-                yield first_line, lines
+            first_line = len(list(islice(_lines(file), self._header_line))) + 1
+            while text := file.read(_BLOCK_CHARACTERS):
+                text += file.readline(MAX_LINE_CHARACTERS + 1)
+                lines = text.removesuffix("\n").split("\n")
+                _check_lengths(lines, first_line, self.path)
+                if '"' in text and (unclosed := _join_quoted(lines, _lines(file), self._delimiter)):
+                    raise InputError(f"{self.path}: line {first_line + unclosed[0]}: a quote is never closed")
+                if not text.isspace():
+                    yield first_line, lines
                 progress(fraction_read(file))
                 first_line += len(lines)
 
@@ -66,9 +115,9 @@ class CsvTable:
                 raise InputError(f"{self.path}: more than one column is named {name}")
         return [self.names.index(name) for name in names]
 
-    def _parse_regular(self, lines: list[str], names: Sequence[str]) -> FloatArray | None:
+    def _parse_regular(self, lines: list[str], names: Sequence[str], parsers: Parsers) -> FloatArray | None:
         """Parse at numpy's speed, or return None if any row needs a closer look."""
-        text, columns = "".join(lines), self._columns(names)
+        text, columns = "\n".join(lines), self._columns(names)
         if self._delimiter == _SPACES:
             delimiter, cells = None, len(text.split())
         else:
@@ -76,25 +125,40 @@ class CsvTable:
         if cells != len(self.names) * len(lines) or text.isspace():
             return None
         if delimiter != "," and "," in text and "." not in text:
-            lines = text.replace(",", ".").splitlines()
+            lines = text.replace(",", ".").split("\n")
+        converters: dict[int | str, Callable[[str], float]] = {
+            self.names.index(name): parse for name, parse in parsers.items()
+        }
         with suppress(ValueError):
             return np.loadtxt(
-                lines, delimiter=delimiter, usecols=columns, comments=None, quotechar='"', ndmin=2
+                lines,
+                delimiter=delimiter,
+                usecols=columns,
+                converters=converters or None,
+                comments=None,
+                quotechar='"',
+                ndmin=2,
             )
         return None
 
-    def _parse_each(self, first_line: int, lines: list[str], names: Sequence[str]) -> FloatArray:
+    def _parse_each(
+        self, first_line: int, lines: list[str], names: Sequence[str], parsers: Parsers
+    ) -> FloatArray:
         numbers = []
         marks: dict[str, str] = {}  # each decimal mark met, and where it could be a thousands separator
         for line, cells in self._cells(first_line, lines, names):
             for name, cell in zip(names, cells, strict=True):
                 try:
-                    numbers.append(math.nan if cell.lower() in _MISSING else parse_number(cell))
+                    parse = parsers.get(name, parse_number)
+                    numbers.append(math.nan if cell.lower() in _MISSING else parse(cell))
+                except InputError as error:
+                    raise InputError(f"{self.path}: line {line}: {error}") from None
                 except ValueError:
                     raise InputError(
                         f"{self.path}: line {line}: {name} is {cell[:40]!r}, not a number"
                     ) from None
-                if (mark := re.sub(r"[^.,]", "", cell)[-1:]) and not marks.get(mark):
+                mark = "" if name in parsers else re.sub(r"[^.,]", "", cell)[-1:]
+                if mark and not marks.get(mark):
                     marks[mark] = f"line {line}: {name} is {cell!r}" if _GROUPED.fullmatch(cell) else ""
         if len(marks) > 1 and (place := marks[","] or marks["."]):
             raise InputError(
@@ -116,37 +180,90 @@ class CsvTable:
                 raise InputError(
                     f"{self.path}: line {line} has {len(cells)} cells, and the header has {width}"
                 )
-            if cells[columns[0]].lower() != names[0]:  # joined files repeat their header
+            if not self._repeats_header(cells, columns[0]):  # joined files repeat their header
                 yield line, [cells[column] for column in columns]
 
+    def _repeats_header(self, cells: list[str], column: int) -> bool:
+        return _heading(cells[column])[0] == self.names[column] and not any(map(_NUMBER.match, cells))
 
-def _find_header(path: Path, expected: Collection[str]) -> tuple[int, str, list[tuple[str, str]]]:
+
+def _lines(file: TextIO) -> Iterator[str]:
+    return iter(lambda: file.readline(MAX_LINE_CHARACTERS + 2), "")
+
+
+def _check_lengths(lines: list[str], first_line: int, path: Path) -> None:
+    if max(map(len, lines), default=0) > MAX_LINE_CHARACTERS:
+        line = next(
+            number for number, text in enumerate(lines, first_line) if len(text) > MAX_LINE_CHARACTERS
+        )
+        raise InputError(f"{path}: line {line} is longer than the limit of {MAX_LINE_CHARACTERS} characters")
+
+
+def _top_lines(file: TextIO, path: Path) -> list[str]:
+    """Return the lines among which the header must be."""
+    lines = [line.removesuffix("\n") for line in islice(_lines(file), _TITLE_LINES)]
+    _check_lengths(lines, 1, path)
+    _join_quoted(lines, iter(()), ",;\t|")
+    return [f"{line}\n" for line in lines]
+
+
+def _join_quoted(lines: list[str], more: Iterator[str], delimiters: str) -> list[int]:
+    """Put each row whose quotes span lines on the last of them, and empty the others.
+
+    The lines are extended from `more` as far as needed. Returns the first with an unclosed quote, if any.
+    """
+    cell = re.compile(
+        rf'(?:^|(?<=[{delimiters}])) ?"(?:[^"]|"")*+(?:(?P<open>\Z)|"(?P<more>\s*[^\s{delimiters}])?)'
+    )
+    last = -1
+    for first in [number for number, line in enumerate(lines) if line.count('"') % 2]:
+        if first <= last or COMMENT.match(lines[first].lstrip()):
+            continue
+        row, last = lines[first], first
+        while (quoted := list(cell.finditer(row))) and quoted[-1]["open"] is not None:
+            last += 1
+            if last == len(lines):
+                lines += [line.removesuffix("\n") for line in islice(more, 1)]
+            if last == len(lines) or last > first + _QUOTED_LINES:
+                return [first]
+            row += f" {lines[last]}"
+        if last > first:
+            if delimiters != _SPACES and any(each["more"] for each in quoted):
+                return [first]  # what seemed to close it opens a later cell
+            lines[first : last + 1] = [*[""] * (last - first), row]
+    return []
+
+
+def _find_header(
+    path: Path, top: list[str], expected: Collection[str]
+) -> tuple[int, str, list[tuple[str, str]]]:
     """Return the header's line number, its delimiter, and each column's name and unit."""
     found = None
-    with open_text(path) as file:
-        for number in range(1, _TITLE_LINES):
-            line = file.readline(2**16)
-            delimiter = max("\t;,|", key=line.count)
-            if delimiter not in line:
-                delimiter = _SPACES
-                line = re.sub(r"\s+(?=[(\[])", "", line.lstrip("# "))
-            headings = [_heading(cell) for cell in _split(line, delimiter)]
-            if any(name in expected for name, _ in headings):
-                found = number, delimiter, headings  # a title may hold the word too, so look on
-            elif (
-                found
-                and not line.startswith("#")
-                and any(re.match(r"[-+]?[.,]?\d", name) for name, _ in headings)
+    for number, line in enumerate(top, 1):
+        delimiter = max("\t;,|", key=line.count)
+        if delimiter not in line:
+            delimiter = _SPACES
+            line = re.sub(r" (?=[(\[])", "", " ".join(line.split()))
+        headings = [_heading(cell) for cell in _split(line.lstrip("# "), delimiter)]
+        names = [name for name, _ in headings]
+        has_number = any(map(_NUMBER.match, names))
+        if any(name in expected for name in names):
+            # A title may hold the word too, so look on; but a row of units may as well.
+            if not (
+                found and found[:2] == (number - 1, delimiter) and names[:1] in (["utc"], ["mjd"], ["unix"])
             ):
-                break
+                found = number, delimiter, headings
+        elif found and has_number and not line.startswith("#"):
+            break
     if found is None:
-        raise InputError(f"{path}: no header row has a column named {' or '.join(expected)}")
+        raise NoHeaderError(f"{path}: no header row has a column named {' or '.join(expected)}")
     return found
 
 
 def _heading(cell: str) -> tuple[str, str]:
-    match = _HEADING.fullmatch(cell)
-    return (match[1].lower(), match[2] or "") if match else (cell, "")
+    unit = _UNIT.search(cell)
+    name = cell[: unit.start()] if unit else cell
+    return name.lstrip("# ").strip().lower(), unit[1].strip() if unit else ""
 
 
 def _split(line: str, delimiter: str) -> list[str]:

@@ -1,155 +1,152 @@
-"""Event lists in CSV and FITS: which columns they have, and what their headers say."""
+"""A CSV or FITS file: which of its tables are events, and what it says of the attitude."""
 
-from collections import Counter
-from collections.abc import Iterator
+import re
+from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 
-import numpy as np
-from numpy.typing import NDArray
-
-from shadowgram.arrays import FloatArray
 from shadowgram.errors import InputError
-from shadowgram.instrument.model import Instrument
-from shadowgram.recordings import goodtime, tables
-from shadowgram.recordings.attitude import AttitudeHistory, fixed_attitude, header_quaternion, history_in
-from shadowgram.recordings.csvtable import CsvTable
-from shadowgram.recordings.events import Events
+from shadowgram.recordings import tables, timecolumn
+from shadowgram.recordings.attitude import (
+    AttitudeHistory,
+    fixed_attitude,
+    header_quaternion,
+    history_in,
+    holds_attitude,
+    looks_like_attitude,
+)
+from shadowgram.recordings.csvtable import NoHeaderError
+from shadowgram.recordings.eventcolumns import GENERIC_NAMES
+from shadowgram.recordings.eventlist import EventList
 from shadowgram.recordings.fitstable import FitsTable, is_fits, read_tables
-from shadowgram.textfiles import Progress
-from shadowgram_protocol.batch import MAX_TIME_S
+from shadowgram.recordings.layout import Layout
+from shadowgram.textfiles import open_text
+
+_POINTING_KEYWORDS = ("RA_PNT", "RA_NOM", "RA_SCX", "RA_SCZ", "PA_PNT", "ROLL_PNT", "QPARAM1", "Q1", "QX")
+_LAYOUTS = "qx, qy, qz and qw, QPARAM, or QSJ_1 to QSJ_4"
 
 
 class EventFile:
-    """An event list. Its stream time is its own time in seconds, with TIMEZERO added."""
+    """A file's event lists. One that is empty, or holds only attitude, has none, and `lack` says so."""
 
-    def __init__(self, path: Path, instrument: Instrument) -> None:
-        self.path, self._instrument = path, instrument
-        own = instrument.events
-        self._others: list[FitsTable] = []
-        self._table: tables.Table
+    def __init__(
+        self, path: Path, layout: Layout, given_epoch_tai_ns: int | None, keep_bytes: int = 0
+    ) -> None:
+        self.path = path
+        self.tables: Sequence[tables.Table] = []
+        self.lists: list[EventList] = []
+        self.warnings: list[str] = []
+        self.lack: InputError | None = None
         if is_fits(path):
-            self._others = read_tables(path)
-            self._table = table = _event_table(path, self._others, own.table)
-            self._others.remove(table)
+            self._open_fits(read_tables(path, keep_bytes), layout, given_epoch_tai_ns)
         else:
-            self._table = CsvTable(path, dict.fromkeys([own.time.lower(), "time", "time_s"]))
-        self.epoch_tai_ns = tables.read_epoch(self._table)
-        found = {
-            "time": tables.require_column(self._table, own.time, "time", "time_s"),
-            "camera": tables.find_column(self._table, own.camera, "camera"),
-            "x": tables.find_column(self._table, own.x, "x"),
-            "y": tables.find_column(self._table, own.y, "y"),
-            "energy": tables.find_column(self._table, own.energy, "energy", "energy_kev", "pi", "pha"),
-            "flag": own.flag and tables.find_column(self._table, own.flag),
-        }
-        self._columns = {role: name for role, name in found.items() if name}
-        self._channel_kev = None
-        if found["energy"] in ("pi", "pha"):
-            self._channel_kev = self._read_channels()
+            self._open_text(layout, given_epoch_tai_ns)
 
-    def chunks(self, dropped: Counter[str], progress: Progress) -> Iterator[Events]:
-        """Yield the usable events in the file's order, some at a time, and count the rest in `dropped`."""
-        shapes = np.array([camera.detector.shape for camera in self._instrument.cameras])
-        for chunk in self._table.chunks(list(dict.fromkeys(self._columns.values())), progress):
-            column = {role: chunk[name] for role, name in self._columns.items()}
-            for role, values in column.items():
-                if values.ndim > 1:
-                    raise InputError(f"{self.path}: {self._columns[role]} has several numbers in a row")
-            time = tables.stream_times(self._table, self._columns["time"], column["time"])
-            camera, y, x = (self._indices(column, role) for role in ("camera", "y", "x"))
-            exists = (camera >= 0) & (camera < len(shapes))
-            number = np.where(exists, camera, 0).astype(np.uint8)
-            self._check_coded_axes(number)
-            keep = np.ones(len(time), np.bool_)
-            for cause, usable in {
-                "flagged": column.get("flag", 0) == 0,
-                "absurd_time": np.abs(time) < MAX_TIME_S,
-                "off_detector": exists
-                & (x >= 0)
-                & (x < shapes[number, 1])
-                & (y >= 0)
-                & (y < shapes[number, 0]),
-            }.items():
-                dropped[cause] += int(keep.sum() - (keep := keep & usable).sum())
-            if keep.any():
-                energy = self._energy_kev(column)[keep].astype(np.float32)
-                yield Events(time[keep], energy, x[keep].astype("u2"), y[keep].astype("u2"), number[keep])
+    @cached_property
+    def histories(self) -> list[AttitudeHistory]:
+        """The attitude in the file's tables."""
+        return [history for table in self.tables if holds_attitude(table) and (history := history_in(table))]
 
-    def good_time(self, first_event: float) -> FloatArray | None:
-        """Return the file's good time, or None if it states none."""
-        found = [table for table in self._others if {"start", "stop"} <= set(table.names)]
-        if not found or isinstance(self._table, CsvTable):
+    def pointing(self, events: EventList) -> AttitudeHistory | None:
+        """Return the attitude in a list's header, as held through its good time or from its first event."""
+        if not isinstance(events.table, FitsTable) or not (quaternion := header_quaternion(events.table)):
             return None
-        table = max(found, key=lambda each: (each.name in ("GTI", "STDGTI"), "GTI" in each.name))
-        unit_s = tables.seconds_per_unit(self._table, self._columns["time"])
-        good = np.column_stack(tables.read_columns(table, "start", "stop"))
-        good = goodtime.union(good * tables.seconds_per_unit(table, "start", unit_s))
-        if not len(good):
-            raise InputError(f"{self.path}: no interval in {table.name} stops after it starts")
-        zero_s = tables.time_zero_s(table, "start")
-        if not {"TIMEZERO", "TIMEZERI"} & table.header.keys():
-            # Some writers mean the events' TIMEZERO to apply here too, and some do not.
-            choices = (0.0, tables.time_zero_s(self._table, self._columns["time"]))
-            zero_s = min(choices, key=lambda zero: abs(good[0, 0] + zero - first_event))
-        epoch = tables.read_epoch(table)
-        if epoch is not None and self.epoch_tai_ns is not None and "UTCFINIT" not in self._table.header:
-            zero_s += round((epoch - self.epoch_tai_ns) / 1e9, 5)
-        return good + zero_s
+        edges = [edge for good in events.good or [] for edge in good.ravel().tolist()] or [
+            events.span()[0],
+            1e18,
+        ]
+        records = fixed_attitude(quaternion, min(edges), max(edges)).records
+        return AttitudeHistory(records, source=f"{self.path} (RA_SCX, DEC_SCX, RA_SCZ, DEC_SCZ)")
 
-    def attitude(self, start: float, stop: float) -> AttitudeHistory | None:
-        """Return the file's ATTITUDE table, or the pointing in its header as held from `start` to `stop`."""
-        for table in self._others:
-            if table.name == "ATTITUDE" and "qw" in table.names:
-                return history_in(table)
-        quaternion = header_quaternion(self._table) if isinstance(self._table, FitsTable) else None
-        return quaternion and fixed_attitude(quaternion, start, stop)
+    def unread_attitude(self, has_pointing: bool) -> list[str]:
+        """Return a warning for each place that speaks of attitude, in a file that has no `histories`."""
+        warnings = []
+        for table in self.tables:
+            if holds_attitude(table):
+                warnings.append(f"the attitude in {table.name} has no row with a whole quaternion")
+            elif looks_like_attitude(table):
+                warnings.append(
+                    f"the attitude in {table.name} ({', '.join(table.names)[:200]}) is not understood, "
+                    f"as it lacks a time and {_LAYOUTS}"
+                )
+        headers = [table.header for table in self.tables if isinstance(table, FitsTable)]
+        keywords = [keyword for keyword in _POINTING_KEYWORDS if any(keyword in header for header in headers)]
+        if keywords and not (warnings or has_pointing):
+            warnings.append(f"the attitude in the header ({', '.join(keywords)}) is not understood")
+        return [f"{text}; --attitude or --attitude-file can give it" for text in warnings]
 
-    def _indices(self, column: dict[str, FloatArray], role: str) -> FloatArray:
-        if role not in column:
-            return np.zeros(len(column["time"]))
-        values = column[role]
-        for value in values[np.floor(values) < values][:1]:
-            raise InputError(
-                f"{self.path}: {self._columns[role]} holds {value:g}, which is not a whole index"
+    def _open_text(self, layout: Layout, given_epoch_tai_ns: int | None) -> None:
+        try:
+            usual = dict.fromkeys([layout.columns.time.lower(), *timecolumn.USUAL_NAMES])
+            table = tables.open_csv(self.path, usual, timecolumn.RARE_NAMES)
+        except NoHeaderError as error:
+            with open_text(self.path) as file:
+                if file.read(2**16).strip():
+                    raise
+            self.lack = error
+            return
+        self.tables = [table]
+        if holds_attitude(table) and not _has_photons(table, layout):
+            self.lack = InputError(f"{self.path}: it holds attitude, and no events")
+        else:
+            self.lists = [EventList(table, layout, given_epoch_tai_ns)]
+
+    def _open_fits(self, found: list[FitsTable], layout: Layout, given_epoch_tai_ns: int | None) -> None:
+        self.tables = found
+        chosen = event_tables(found, layout)
+        others = [table for table in found if table not in chosen]
+        if not chosen:
+            wanted = " or ".join(dict.fromkeys([layout.columns.table, "EVENTS"]))
+            names = f", only {', '.join(table.name for table in found)}" if found else ""
+            self.lack = InputError(f"{self.path}: there is no table named {wanted}{names}")
+            if found and not any(map(holds_attitude, found)):
+                raise self.lack
+            return
+        for table in others:
+            if _is_classed_as_events(table) and table.row_count:
+                self.warnings.append(
+                    f"the events in {table.name} are left out; `table` under [events] chooses one"
+                )
+        has_column = all(tables.find_column(table, layout.columns.camera, "camera") for table in chosen)
+        cameras = None if has_column else layout.cameras_of(chosen)
+        if not has_column and cameras is None and layout.is_known and len(chosen) == len(layout) > 1:
+            cameras = list(range(len(layout)))
+            self.warnings.append(
+                "no event table names its camera, so they are taken in the instrument's order; "
+                "a CAMERA keyword in each settles it"
             )
-        return values
-
-    def _check_coded_axes(self, cameras: NDArray[np.uint8]) -> None:
-        """A column may be absent only if it would say nothing about the shadow."""
-        for number, camera in enumerate(self._instrument.cameras):
-            for axis, bins in zip("xy", camera.detector.bins, strict=True):
-                if axis not in self._columns and camera.mask and bins > 1 and (cameras == number).any():
-                    tables.require_column(self._table, getattr(self._instrument.events, axis), axis)
-
-    def _energy_kev(self, column: dict[str, FloatArray]) -> FloatArray:
-        if "energy" not in column:
-            return np.full(len(column["time"]), np.nan)
-        if self._channel_kev is None:
-            return np.clip(
-                column["energy"] * tables.kev_per_unit(self._table, self._columns["energy"]), -1e30, 1e30
-            )
-        channels, energies = self._channel_kev
-        return np.interp(column["energy"], channels, energies, left=np.nan, right=np.nan)
-
-    def _read_channels(self) -> tuple[FloatArray, FloatArray] | None:
-        """Return each channel's number and middle energy. Without them, channels say nothing of energy."""
-        for table in self._others:
-            if {"channel", "e_min", "e_max"} <= set(table.names):
-                channel, low, high = tables.read_columns(table, "channel", "e_min", "e_max")
-                order = np.argsort(channel)
-                return channel[order], (low + high)[order] / 2 * tables.kev_per_unit(table, "e_min")
-        if self._table.units[self._columns["energy"]].lower() not in ("ev", "kev", "mev"):
-            del self._columns["energy"]
-        return None
+        self.lists = [
+            EventList(table, layout, given_epoch_tai_ns, cameras[number] if cameras else None, chosen, others)
+            for number, table in enumerate(chosen)
+            if table.row_count
+        ]
 
 
-def _event_table(path: Path, found: list[FitsTable], name: str) -> FitsTable:
-    for wanted in (name.upper(), "EVENTS"):
-        for table in found:
-            if table.name == wanted:
-                return table
-    for table in found:
-        if str(table.header.get("HDUCLAS1")).upper().startswith("EVENT"):
-            return table
-    wanted, names = " or ".join(dict.fromkeys([name, "EVENTS"])), ", ".join(table.name for table in found)
-    raise InputError(f"{path}: there is no table named {wanted}" + (f", only {names}" if found else ""))
+def event_tables(found: list[FitsTable], layout: Layout) -> list[FitsTable]:
+    """Return the tables of the instrument's name or the generic one, or else those that look like events."""
+    for name in (layout.columns.table.upper(), "EVENTS"):
+        endings = "|".join(map(re.escape, filter(None, layout.camera_names)))
+        pattern = re.compile(rf"{re.escape(name)}(?:[-_ ]?(?:[A-Z]{{0,4}}\d+|{endings}))?")
+        if chosen := [table for table in found if pattern.fullmatch(table.name)]:
+            return chosen
+    if chosen := list(filter(_is_classed_as_events, found)):
+        return chosen
+    timed = [table for table in found if tables.find_column(table, layout.columns.time, *timecolumn.NAMES)]
+    chosen = [
+        table
+        for table in timed
+        if _has_photons(table, layout) and not tables.find_column(table, "counts", "rate")
+    ]
+    return [table for table in chosen if table.names == chosen[0].names]
+
+
+def _is_classed_as_events(table: FitsTable) -> bool:
+    return str(table.own.get("HDUCLAS1", "")).upper().startswith("EVENT") or table.name.startswith("EVENT")
+
+
+def _has_photons(table: tables.Table, layout: Layout) -> bool:
+    own = layout.columns
+    names = [own.camera, own.energy, *GENERIC_NAMES["energy"]]
+    if "z" not in table.names:  # or else x and y are a quaternion's or the orbit's
+        names += [own.x, own.y, "x", "y"]
+    return bool(tables.find_column(table, *names))

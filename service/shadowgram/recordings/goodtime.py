@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shadowgram.arrays import FloatArray
+from shadowgram.arrays import BoolArray, FloatArray
 
 
 def union(intervals: ArrayLike, tolerance_s: float = 0.0) -> FloatArray:
@@ -27,6 +27,22 @@ def within(good: FloatArray, start: float, stop: float) -> FloatArray:
     """Return the part of `good` between `start` and `stop`."""
     rows = np.clip(good, start, stop)
     return rows[rows[:, 1] > rows[:, 0]]
+
+
+def common(first: ArrayLike, second: ArrayLike) -> FloatArray:
+    """Return the time that is in both."""
+    return without(first, _complement(union(second)))
+
+
+def holds(good: FloatArray, times: FloatArray) -> BoolArray:
+    """Return which of `times` are in `good`."""
+    inside: BoolArray = np.searchsorted(good.ravel(), times, "right") % 2 == 1
+    return inside
+
+
+def length_s(good: FloatArray) -> float:
+    """Return the time that `good` covers."""
+    return float((good[:, 1] - good[:, 0]).sum())
 
 
 def _complement(good: FloatArray) -> FloatArray:

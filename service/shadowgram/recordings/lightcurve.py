@@ -1,14 +1,30 @@
 """Measured light curves, such as Swift/BAT's rate files."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import structlog
 
 from shadowgram.arrays import FloatArray
 from shadowgram.errors import InputError
-from shadowgram.recordings import goodtime, tables
-from shadowgram.recordings.fitstable import FitsTable
+from shadowgram.recordings import goodtime, tables, timecolumn
+from shadowgram.recordings.fitstable import FitsTable, is_fits, read_tables
+from shadowgram.recordings.timecolumn import TimeColumn
+from shadowgram_protocol.batch import MAX_TIME_S
+
+_INTENSITY = re.compile(r"(counts?|rate)_?(\d*)")
+_HEADINGS = (
+    "counts",
+    "rate",
+    "count",
+    *(f"{kind}{band}" for kind in ("counts", "rate") for band in ("0", "1", "_1")),
+)
+_EXPOSURES = ("fracexp", "exposure", "livetime", "ontime")
+_EDGES = (("start", "stop"), ("tstart", "tstop"), ("time_min", "time_max"))
+
+log = structlog.get_logger()
 
 
 @dataclass(frozen=True)
@@ -31,22 +47,91 @@ class LightCurve:
         return bool(np.allclose(self.counts, self.counts.round(), rtol=1e-6, atol=0))
 
 
+def intensity_columns(table: tables.Table) -> list[str]:
+    """Return a table's column of counts or of rates, or else its columns for each band."""
+    found = [match for name in table.names if (match := _INTENSITY.fullmatch(name))]
+    kinds = [(kind, is_band) for is_band in (False, True) for kind in ("counts", "count", "rate")]
+    groups = ([match[0] for match in found if (match[1], bool(match[2])) == kind] for kind in kinds)
+    return next(filter(None, groups), [])
+
+
 def read_light_curve(path: Path) -> LightCurve:
-    """Return the `time` and `counts` or `rate` of a FITS or CSV file, summed over energy bands."""
-    table = tables.open_table(path, ["counts", "rate"])
-    column = tables.require_column(table, "counts", "rate")
-    time, values = tables.read_columns(table, tables.require_column(table, "time"), column)
-    values = values.reshape(len(time), -1).sum(axis=1)
-    time, rows = np.unique(tables.stream_times(table, "time", time), return_index=True)
-    time, values = time[np.isfinite(time)], values[rows][np.isfinite(time)]
-    if len(time) < 2 or not (values > 0).any() or (values < 0).any():
+    """Return the `time` and `counts` or `rate` of a FITS or CSV file, summed over energy bands.
+
+    A bin that was exposed for a part of its width is cut to that part, so that its rate is the true one.
+    """
+    table = _open(path)
+    bands = intensity_columns(table)
+    time, start, width, columns = _read_bins(table, bands)
+    with np.errstate(all="ignore"):
+        values = np.column_stack([columns[band] for band in bands]).sum(axis=1)
+        live_s = _live_s(table, columns, width)
+    start, rows = np.unique(start, return_index=True)
+    rows, start = rows[np.abs(start) < MAX_TIME_S], start[np.abs(start) < MAX_TIME_S]
+    values, width, live_s = values[rows], width[rows], live_s[rows]
+    measured = (np.abs(values) < 1e30) & (start + live_s > start) & (width < MAX_TIME_S)
+    if len(start) < 2 or not (values[measured] > 0).any() or (values[measured] < 0).any():
         raise InputError(f"{path}: a light curve needs two rows or more, some counts, and none below zero")
-    width = float(np.median(np.diff(time)))
-    if isinstance(table, FitsTable):
-        width = table.number("TIMEDEL") * tables.seconds_per_unit(table) or width
-        time = time - table.number("TIMEPIXR", 0.5) * width
-    # A bin ends where the next starts, so that rounding in the times opens no gaps.
-    stop = np.r_[np.where(np.diff(time) < 1.1 * width, time[1:], time[:-1] + width), time[-1] + width]
-    counts = values * width if column == "rate" else values
-    measured = np.isfinite(counts)
-    return LightCurve(time[measured], stop[measured], counts[measured], tables.read_epoch(table))
+    # A whole bin ends where the next starts, so that rounding in the times opens no gaps.
+    following = np.r_[start[1:], np.inf]
+    touches = (live_s >= width) & (following - start < 1.1 * width)
+    stop = np.where(touches, following, np.minimum(start + live_s, following))[measured]
+    counts = values[measured] * (live_s[measured] if bands[0].startswith("rate") else 1)
+    return LightCurve(start[measured], stop, counts, time.clock.epoch_tai_ns)
+
+
+def _open(path: Path) -> tables.Table:
+    if not is_fits(path):
+        return tables.open_csv(path, _HEADINGS[:2], _HEADINGS)
+    for table in read_tables(path):
+        if intensity_columns(table):
+            return table
+    raise InputError(f"{path}: no table has a column named counts or rate")
+
+
+def _read_bins(
+    table: tables.Table, bands: list[str]
+) -> tuple[TimeColumn, FloatArray, FloatArray, dict[str, FloatArray]]:
+    """Return the time column, each row's start and width, and the columns of intensity and exposure."""
+    header = table if isinstance(table, FitsTable) else None
+    edges = next((pair for pair in _EDGES if set(pair) <= set(table.names)), ())
+    name = edges[0] if edges else tables.find_column(table, *timecolumn.NAMES)
+    if name is None and not (header and header.number("TIMEDEL")):
+        tables.require_column(table, "time")
+    time = TimeColumn(table, name)
+    if time.refusal:
+        raise InputError(f"{table.path}: {time.refusal}")
+    for warning in time.warnings:
+        log.warning(warning, file=str(table.path))
+    others = [each for each in ("timedel", *_EXPOSURES) if each in table.names]
+    columns = tables.read_columns(table, *bands, *time.columns(*edges), *others, parsers=time.parsers(*edges))
+    width_s = header.number("TIMEDEL") * tables.seconds_in("", header) if header else 0.0
+    if name is None:  # evenly spaced bins need no column: TIMEZERO is the time of the first
+        columns[""] = np.arange(len(columns[bands[0]])) * width_s / time.unit_s
+    tag = time.seconds(columns)
+    with np.errstate(all="ignore"):
+        if edges:
+            return time, tag, time.seconds(columns, edges[1]) - tag, columns
+        steps = np.diff(np.unique(tag[np.isfinite(tag)]))
+        width = np.full(len(tag), width_s or (np.median(steps) if len(steps) else 0.0))
+        if "timedel" in others:
+            unit_s = tables.seconds_in(tables.unit_of(table, "timedel"), table, time.unit_s)
+            width = tables.one_a_row(table, "timedel", columns["timedel"]) * unit_s
+        return time, tag - (header.number("TIMEPIXR", 0.5) if header else 0.0) * width, width, columns
+
+
+def _live_s(table: tables.Table, columns: dict[str, FloatArray], width: FloatArray) -> FloatArray:
+    """Return the time for which each bin was exposed."""
+    if (name := tables.find_column(table, *_EXPOSURES)) is None:
+        return width
+    exposure = columns[name].mean(axis=1) if columns[name].ndim > 1 else columns[name]
+    fraction = (
+        exposure
+        if name == "fracexp"
+        else exposure * tables.seconds_in(tables.unit_of(table, name) or "s", table) / width
+    )
+    for row in np.flatnonzero(fraction > 1.1)[:1]:
+        raise InputError(
+            f"{table.path}: in row {row + 1}, {name} is {exposure[row]:g}, more than the whole bin"
+        )
+    return np.where(fraction > 1 - 1e-6, 1, fraction) * width

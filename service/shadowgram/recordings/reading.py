@@ -8,19 +8,20 @@ from pathlib import Path
 
 import numpy as np
 import structlog
+from numpy.typing import NDArray
 
-from shadowgram.errors import InputError
 from shadowgram.instrument.model import Instrument
-from shadowgram.recordings import goodtime, native
+from shadowgram.recordings import native
 from shadowgram.recordings.attitude import AttitudeHistory, fixed_attitude
-from shadowgram.recordings.batching import Batcher
-from shadowgram.recordings.eventfile import EventFile
+from shadowgram.recordings.clocks import Clock
 from shadowgram.recordings.events import attitude_during
+from shadowgram.recordings.layout import Layout
+from shadowgram.recordings.observation import Observation
 from shadowgram.textfiles import Progress, first_bytes, unwatched
 from shadowgram_protocol.batch import MalformedBatchError, PhotonBatch
 
-_OVERLAP_S = 1.0  # by which a file may start before the last one ended, and still continue it
-_SAME_EPOCH_NS = 10**7  # Swift's clock correction moves the epoch a little from file to file
+_OVERLAP_S = 1.0  # by which a recording may start before the last one ended, and still continue it
+_ROUTINE = {"flagged", "outside_good_time", "repeated", "repeated_batches"}
 
 log = structlog.get_logger()
 
@@ -29,23 +30,26 @@ _Marked = Iterator[PhotonBatch | None]  # with None wherever a stream ends
 
 def read_batches(
     paths: Iterable[Path],
-    instrument: Instrument,
+    instrument: Instrument | None,
     *,
     epoch_tai_ns: int | None = None,
     attitude: AttitudeHistory | Sequence[float] | None = None,
     batch_s: float = 1.0,
+    pools_silence: bool = True,
     progress: Progress = unwatched,
 ) -> Iterator[PhotonBatch]:
     """Return the numbered batches in recordings and event lists. An epoch or attitude overrides theirs.
 
-    A file that steps back in time or has another epoch starts a new stream, with run ids of its own.
-    The last batch of each stream is `final`. Event lists are cut into batches of at most `batch_s`.
+    Files that do not belong together make several streams, each with run ids of its own and a last batch
+    that is `final`. Event lists are cut into batches of at most `batch_s`; with `pools_silence`, into longer
+    ones where there is less than an event a second.
     """
     if attitude is not None and not isinstance(attitude, AttitudeHistory):
         attitude = fixed_attitude(attitude)
-    reader = _Reader([Path(path) for path in paths], instrument, epoch_tai_ns, attitude, batch_s, progress)
+    layout = Layout.of(instrument)
+    reader = _Reader([*map(Path, paths)], layout, epoch_tai_ns, attitude, batch_s, pools_silence, progress)
     # Looking into every file now reports a wrong name before any work is done.
-    kinds = groupby(range(len(reader.paths)), key=lambda index: _is_recording(reader.paths[index]))
+    kinds = groupby(range(len(reader.paths)), key=lambda index: is_recording(reader.paths[index]))
     runs = [(reader.recordings if kind else reader.event_lists)(list(indices)) for kind, indices in kinds]
     return _end_streams(chain(*runs))
 
@@ -53,82 +57,83 @@ def read_batches(
 @dataclass(frozen=True)
 class _Reader:
     paths: list[Path]
-    instrument: Instrument
+    layout: Layout
     epoch_tai_ns: int | None
     attitude: AttitudeHistory | None
     batch_s: float
+    pools_silence: bool
     progress: Progress
 
     def recordings(self, indices: list[int]) -> _Marked:
         """Batches keep their sources and numbers, so that the sequencer does what it did live."""
         last = None
+        seen: set[int] = set()  # the frames of earlier files of this stream, which a later one may repeat
+        attitudes: dict[int | None, NDArray[np.void]] = {}
         for index in indices:
             dropped: Counter[str] = Counter()
-            at_start = True
-            for frame in native.read_frames(self.paths[index], self._progress_in(index)):
+            at_start, own = True, set()
+            for frame in native.read_frames(self.paths[index], self._progress_in(index, 1)):
+                if len(indices) > 1:
+                    if (digest := hash(frame)) in seen:
+                        dropped["repeated_batches"] += 1
+                        continue
+                    own.add(digest)
                 try:
-                    batch = self._replayed(PhotonBatch.decode(frame))
+                    batch = self._replayed(PhotonBatch.decode(frame), attitudes)
                 except MalformedBatchError:
                     dropped["malformed_batches"] += 1
                     continue
                 if at_start and last is not None and not _recording_continues(last, batch):
+                    seen = set()
                     yield None
                 yield batch
                 last, at_start = batch, False
+            seen = set() if last is None or last.final else seen | own
             _report(dropped, self.paths[index])
         yield None
 
     def event_lists(self, indices: list[int]) -> _Marked:
-        """Pieces of one stream share a batcher, so that they give the batches of the uncut list."""
-        batcher, last_time = None, -np.inf
+        """Pieces of one stream give the batches of the uncut list."""
+        paths = [self.paths[index] for index in indices]
+        observation = Observation(paths, self.layout, self.epoch_tai_ns, self.attitude)
+        if not observation.streams:
+            raise observation.lacks[0]
+        for file, warning in dict.fromkeys(observation.warnings):
+            log.warning(warning, file=file)
         dropped: Counter[str] = Counter()
-        for index in indices:
-            file = EventFile(self.paths[index], self.instrument)
-            chunks = file.chunks(dropped, self._progress_in(index))
-            if (first := next(chunks, None)) is None:
-                causes = "".join(f"; {cause}: {count}" for cause, count in (+dropped).items())
-                raise InputError(f"{file.path}: it has no event that {self.instrument.name} can use{causes}")
-            first_time = float(np.median(first.time[:5]))  # a median, in case one of them is absurd
-            epoch = file.epoch_tai_ns if self.epoch_tai_ns is None else self.epoch_tai_ns
-            good = file.good_time(first_time)
-            if batcher is not None and not (
-                _same_epoch(batcher.epoch_tai_ns, epoch)
-                and batcher.states_good_time == (good is not None)
-                and first_time > last_time - _OVERLAP_S
-            ):
-                yield from batcher.finish(self.paths[index - 1])
-                yield None
-                batcher = None
-            batcher = batcher or Batcher(epoch, good is not None, self.batch_s, dropped)
-            span = (first.time.min(), np.finfo(np.float32).max) if good is None else (good[0, 0], good[-1, 1])
-            if good is not None:
-                batcher.good = goodtime.union(np.r_[batcher.good, good], tolerance_s=1e-6)
-            if self.attitude is not None:
-                batcher.attitude = self.attitude.since(epoch)
-            elif own := file.attitude(*span):
-                records = np.concatenate([batcher.attitude, own.since(file.epoch_tai_ns)])
-                batcher.attitude = records[np.argsort(records["time"], kind="stable")]
-            for events in chain([first], chunks):
-                yield from batcher.add(events, file.path)
-                last_time = float(np.median(events.time[-5:]))
-        if batcher is not None:
-            yield from batcher.finish(self.paths[indices[-1]])
-        _report(dropped, *(self.paths[index] for index in indices))
-        yield None
+        for number, stream in enumerate(observation.streams):
+            share = len(indices) / len(observation.streams)
+            progress = self._progress_in(indices[0] + number * share, share)
+            has_attitude = False
+            for batch in stream.batches(dropped, self.batch_s, self.pools_silence, progress):
+                has_attitude = has_attitude or bool(len(batch.attitude))
+                yield batch
+            if len(stream.attitude) and not has_attitude:
+                log.warning(stream.attitude_miss(), file=str(stream.parts[0].events.path))
+            yield None
+        _report(dropped, *paths)
 
-    def _replayed(self, batch: PhotonBatch) -> PhotonBatch:
+    def _replayed(self, batch: PhotonBatch, attitudes: dict[int | None, NDArray[np.void]]) -> PhotonBatch:
+        """`attitudes` holds the given attitude on each of the clocks met so far."""
         epoch = batch.epoch_tai_ns if self.epoch_tai_ns is None else self.epoch_tai_ns
         records = batch.attitude
         if self.attitude is not None:
-            records = attitude_during(self.attitude.since(epoch), batch.start, batch.stop)
+            if (own := batch.epoch_tai_ns) not in attitudes:
+                attitudes[own], doubt = self.attitude.on(
+                    Clock(own), lambda: (batch.start, batch.stop), self.epoch_tai_ns
+                )
+                if doubt:
+                    log.warning(doubt)
+            records = attitude_during(attitudes[own], batch.start, batch.stop)
         tense = "archival" if batch.tense == "current" else batch.tense
         return replace(batch, epoch_tai_ns=epoch, attitude=records, tense=tense)
 
-    def _progress_in(self, index: int) -> Progress:
-        return lambda fraction: self.progress((index + fraction) / len(self.paths))
+    def _progress_in(self, files_done: float, files: float) -> Progress:
+        return lambda fraction: self.progress((files_done + fraction * files) / len(self.paths))
 
 
-def _is_recording(path: Path) -> bool:
+def is_recording(path: Path) -> bool:
+    """Return whether a file is a native recording, by its content or its name."""
     return first_bytes(path, len(native.MAGIC)) == native.MAGIC or path.suffix == native.SUFFIX
 
 
@@ -146,12 +151,8 @@ def _recording_continues(last: PhotonBatch, first: PhotonBatch) -> bool:
     return not ended and first.epoch_tai_ns == last.epoch_tai_ns and first.stop > last.start - _OVERLAP_S
 
 
-def _same_epoch(first: int | None, second: int | None) -> bool:
-    return first == second if first is None or second is None else abs(first - second) <= _SAME_EPOCH_NS
-
-
 def _report(dropped: Counter[str], *paths: Path) -> None:
     if dropped.total():
-        routine = (+dropped).keys() <= {"flagged", "outside_good_time"}
+        routine = (+dropped).keys() <= _ROUTINE
         report = log.info if routine else log.warning
         report("left out of the stream", file=", ".join(map(str, paths)), **+dropped)

@@ -12,6 +12,7 @@ from numpy.lib.recfunctions import unstructured_to_structured
 from shadowgram.errors import InputError
 from shadowgram.instrument.clock import mjd_from_epoch
 from shadowgram.recordings import goodtime, native
+from shadowgram.recordings.eventcolumns import CREATOR
 from shadowgram.recordings.fitstable import BLOCK
 from shadowgram.textfiles import writing
 from shadowgram_protocol.batch import PhotonBatch
@@ -56,7 +57,7 @@ def _write_fits(path: Path, batches: Iterable[PhotonBatch]) -> None:
 
     clock: dict[str, object] = {"TIMESYS": "TT", "TIMEUNIT": "s"}
     header = fits.BinTableHDU(np.empty(0, _ROW), name="EVENTS").header
-    header.update(TUNIT1="s", TUNIT5="keV", HDUCLASS="OGIP", HDUCLAS1="EVENTS")
+    header.update(TUNIT1="s", TUNIT5="keV", HDUCLASS="OGIP", HDUCLAS1="EVENTS", CREATOR=CREATOR)
     primary = fits.PrimaryHDU().header.tostring().encode()
     good: list[list[float]] = []
     attitude: dict[float, tuple[float, ...]] = {}

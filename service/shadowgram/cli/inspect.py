@@ -1,0 +1,33 @@
+"""`shadowgram inspect`: how files are understood, before anything is searched."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from shadowgram.cli.inputs import INSTRUMENT_HELP, Attitude, AttitudeFile, Epoch, parse_attitude, parse_epoch
+from shadowgram.cli.options import ConfigFile
+
+
+def inspect(
+    files: Annotated[
+        list[Path],
+        Argument(metavar="FILE...", help="Events, recordings, attitudes, light curves or catalogues."),
+    ],
+    instrument: Annotated[
+        str | None, Option(metavar="NAME", help=f"{INSTRUMENT_HELP}  [default: any camera and any bin]")
+    ] = None,
+    config: ConfigFile = None,
+    epoch: Epoch = None,
+    attitude: Attitude = None,
+    attitude_file: AttitudeFile = None,
+) -> None:
+    """Show how files are read: tables, columns, epoch, live time, attitude, and what is left out and why."""
+    from shadowgram.config import load_config
+    from shadowgram.instrument.model import load_instrument
+    from shadowgram.recordings.describing import describe
+
+    name = load_config(config, instrument=instrument).instrument
+    model = None if name is None else load_instrument(name)
+    for line in describe(files, model, parse_epoch(epoch), parse_attitude(attitude, attitude_file)):
+        print(line, flush=True)

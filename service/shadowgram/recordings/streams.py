@@ -1,0 +1,122 @@
+"""Which event lists are parts of one stream: pieces, overlapping downlinks, cameras and quadrants."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from shadowgram.arrays import FloatArray
+from shadowgram.errors import InputError
+from shadowgram.recordings import goodtime
+from shadowgram.recordings.batching import LONGEST_SILENCE_S
+from shadowgram.recordings.eventlist import SAME_TIME_S, EventList, bin_keys
+
+_OVERLAP_S = 1.0  # by which a list may start before the last one ended, and simply continue it
+_SAME_EPOCH_NS = 10**7  # Swift's clock correction moves the epoch a little from file to file
+_COMPARED_EVENTS = 2000
+
+
+@dataclass(eq=False)
+class Part:
+    """An event list in a stream, whose clock is `shift_s` ahead of the list's own."""
+
+    events: EventList
+    shift_s: float = 0.0
+    repeats: list["Part"] = field(default_factory=list)  # earlier parts that hold some of the same photons
+
+    @cached_property
+    def span(self) -> tuple[float, float]:
+        """From its first event to its last, in stream time."""
+        first, last = self.events.span()
+        return first + self.shift_s, last + self.shift_s
+
+    def good(self, camera: int) -> FloatArray:
+        """Return the good time that the file states, or all time."""
+        good = self.events.good
+        return np.array([[-np.inf, np.inf]]) if good is None else good[camera] + self.shift_s
+
+    def overlap_s(self, other: "Part") -> float:
+        """Return for how long both have events; if negative, the time between them."""
+        return min(self.span[1], other.span[1]) - max(self.span[0], other.span[0])
+
+    def shares_bins(self, other: "Part") -> bool:
+        """Return whether some bin of some camera has events in both."""
+        return bool(np.isin(self.events.survey.bins, other.events.survey.bins, assume_unique=True).any())
+
+
+def group(lists: list[EventList], warnings: list[tuple[str, str]]) -> list[list[Part]]:
+    """Return the lists as streams, in the order given. Adds a file's name and a warning for each surprise."""
+    streams: list[list[Part]] = []
+    for events in lists:
+        if streams and (part := _join(streams[-1], events, warnings)):
+            streams[-1].append(part)
+        else:
+            streams.append([Part(events)])
+    return streams
+
+
+def _join(stream: list[Part], events: EventList, warnings: list[tuple[str, str]]) -> Part | None:
+    """Return the list as a part of the stream, or None if it starts another."""
+    clock = stream[0].events.clock
+    if (clock.epoch_tai_ns is None) != (events.clock.epoch_tai_ns is None) and events.table.path != stream[
+        -1
+    ].events.path:
+        return None
+    part = Part(events, events.clock.ahead_of(clock))
+    overlaps = {other: part.overlap_s(other) for other in stream}
+    in_one_file = events.path == stream[-1].events.path and events.table is not stream[-1].events.table
+    for other, overlap_s in overlaps.items():
+        if overlap_s < -SAME_TIME_S or not (
+            part.shares_bins(other) or not (events.is_placed or other.events.is_placed)
+        ):
+            continue
+        if _hold_same_photons(part, other):
+            part.repeats.append(other)
+        elif overlap_s > _OVERLAP_S and not (events.is_placed or other.events.is_placed):
+            raise InputError(
+                f"{events.path}: it has the same times as {other.events.path}, and neither names its camera; "
+                "give each a camera column or a CAMERA keyword, or replay them with --separate"
+            )
+        elif overlap_s > _OVERLAP_S and other.events.path != events.path:
+            if not _is_later_downlink(part, other):
+                warning = f"it starts a new stream: {other.events.path} has other photons at the same time"
+                warnings.append((str(events.path), warning))
+                return None
+            part.repeats.append(other)
+    nearest_s = max(overlaps.values())
+    if in_one_file:
+        return part
+    if clock.epoch_tai_ns is None or events.clock.epoch_tai_ns is None:
+        # With no date to go by, a step back to a time that no list covers is a clock that started again.
+        steps_back = (
+            part.span[0] < stream[-1].span[1] - _OVERLAP_S and nearest_s < _OVERLAP_S and not part.repeats
+        )
+        return None if steps_back else part
+    same_epoch = abs(clock.epoch_tai_ns - events.clock.epoch_tai_ns) <= _SAME_EPOCH_NS
+    return part if same_epoch or nearest_s > -LONGEST_SILENCE_S else None
+
+
+def _is_later_downlink(part: Part, other: Part) -> bool:
+    """Dated lists that overlap only at their ends are one observation, even with reprocessed times."""
+    starts, stops = np.subtract(part.span, other.span)
+    is_staggered = starts * stops > 0 and min(abs(starts), abs(stops)) > _OVERLAP_S
+    return bool(is_staggered) and part.events.clock.epoch_tai_ns is not None
+
+
+def _hold_same_photons(first: Part, second: Part) -> bool:
+    """Return whether, where both have events, those of one are mostly found in the other."""
+    margin = [-SAME_TIME_S, SAME_TIME_S]
+    both = goodtime.common(*(part.events.survey.covered + part.shift_s + margin for part in (first, second)))
+    if not len(both):
+        return True  # each fills the other's gaps
+    start, stop = both[np.argmax(both[:, 1] - both[:, 0])] + margin
+    samples = []
+    for part in (first, second):
+        events = part.events.events_in(start - part.shift_s, stop - part.shift_s, _COMPARED_EVENTS)
+        samples.append((events.time + part.shift_s, bin_keys(events)))
+    (times, bins), (other_times, other_bins) = samples
+    same = (np.abs(times[:, None] - other_times) <= SAME_TIME_S) & (bins[:, None] == other_bins)
+    if not same.size:
+        return False
+    # The same frame holds the same bins by chance, so on coarse times only nearly all will do.
+    return bool(max(same.any(axis=1).mean(), same.any(axis=0).mean()) > 0.9)
