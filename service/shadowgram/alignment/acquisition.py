@@ -1,0 +1,106 @@
+"""The first match of a camera's images to the catalogue, when shadows may be many bins from their places.
+
+Peaks are found without the catalogue, so that a sidelobe of an unlisted source cannot pass for a listed one.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import binom
+
+from shadowgram.alignment.exposures import Exposure
+from shadowgram.alignment.geometry import HEIGHT, Geometry
+from shadowgram.alignment.imaging import Imager, in_field
+from shadowgram.alignment.sightings import Sighting
+from shadowgram.arrays import BoolArray, FloatArray
+from shadowgram.instrument.frames import tangent_from_vector
+
+REACH_DEG = 2.0  # the largest misalignment that is looked for
+_STRETCH = 0.015  # the largest relative error of the height, or roll in radians
+_MOST_IMAGES = 24
+_CHANCE = 0.03  # that the peaks of one image match the catalogue as well by accident
+
+
+class _Image(NamedTuple):
+    exposure: int
+    sources: list[int]  # those in the field
+    directions: FloatArray
+    peaks: FloatArray  # tangents [peak, coded axis], strongest first
+    misses: FloatArray  # [peak, source, coded axis]
+    tolerance: FloatArray  # [source, coded axis]
+
+
+def acquire(
+    geometry: Geometry, imager: Imager, exposures: Sequence[Exposure], sky: FloatArray
+) -> list[Sighting]:
+    """Return rough sightings that agree on one misalignment, or none if chance could explain them."""
+    images = _images(geometry, imager, exposures, sky)
+    reach = math.radians(REACH_DEG)
+    shifts = [miss for image in images for miss in image.misses.reshape(-1, len(geometry.coded))]
+    shifts = sorted((shift for shift in shifts if np.abs(shift).max() < reach), key=np.linalg.norm)
+    if not shifts:
+        return []
+
+    def support(shift: FloatArray) -> float:
+        return sum((1 / (1 + np.flatnonzero(_matches(image, shift).any(axis=1)))).sum() for image in images)
+
+    shift = max(shifts, key=support)
+    # Images of one sky repeat its accidents, so their chances do not multiply.
+    if np.quantile([_chance(image, shift, imager.field) for image in images], 0.25, method="lower") > _CHANCE:
+        return []
+    sightings, height_mm = [], geometry.stated[HEIGHT]
+    for image in images:
+        matches = _matches(image, shift)
+        trial = geometry.displacements_mm(
+            geometry.stated, image.directions, np.zeros(len(image.sources), int)
+        )
+        for peak in np.flatnonzero(matches.any(axis=1)):
+            n = np.where(matches[peak], np.linalg.norm(image.misses[peak] - shift, axis=1), np.inf).argmin()
+            for axis, miss in zip(geometry.coded, image.misses[peak, n], strict=True):
+                found_mm, error_mm = trial[n, axis] + miss * height_mm, 0.3 * geometry.bin_mm * (1 + peak / 2)
+                sightings.append(
+                    Sighting(
+                        image.exposure, image.sources[n], 0, axis, image.directions[n], found_mm, error_mm
+                    )
+                )
+    return sightings
+
+
+def _images(
+    geometry: Geometry, imager: Imager, exposures: Sequence[Exposure], sky: FloatArray
+) -> list[_Image]:
+    """Return the fullest images that have peaks and catalogued sources. A pointing's bursts make one."""
+    optics, coded, groups = geometry.typical, geometry.coded, defaultdict(list)
+    for number, exposure in enumerate(exposures):
+        groups[exposure.is_burst, exposure.pointing].append(number)
+    images, tried = [], {False: 0, True: 0}
+    for (is_burst, _), numbers in groups.items():
+        directions = exposures[numbers[0]].directions(geometry.instrument, sky)
+        tangents = np.column_stack(tangent_from_vector(directions @ optics.to_instrument))
+        sources = np.flatnonzero(in_field(optics, tangents))
+        if not len(sources) or tried[is_burst] == _MOST_IMAGES:
+            continue
+        tried[is_burst] += 1
+        counts = np.sum([exposures[number].image(optics.bins).sum(axis=0) for number in numbers], axis=0)
+        if len(peaks := imager.peaks(counts)[:, coded]):
+            off_axis = np.linalg.norm(tangents[sources], axis=1)[:, None]
+            tolerance = 0.5 * geometry.peak_widths + _STRETCH * off_axis
+            misses = peaks[:, None] - tangents[sources][:, coded]
+            images.append(_Image(numbers[0], sources.tolist(), directions[sources], peaks, misses, tolerance))
+    return images
+
+
+def _matches(image: _Image, shift: FloatArray) -> BoolArray:
+    """Return [peak, source]: whether the peak is where the source would be after `shift`."""
+    return np.asarray((np.abs(image.misses - shift) < image.tolerance).all(axis=2))
+
+
+def _chance(image: _Image, shift: FloatArray, field: float) -> float:
+    """Return the chance that as many of the strongest peaks match by accident, after as small a shift."""
+    by_accident = min((2 * image.tolerance).prod(axis=1).sum() / field, 1.0)
+    matched, strongest = _matches(image, shift).any(axis=1).cumsum(), np.arange(len(image.peaks)) + 1
+    shifts_tried = np.maximum(np.abs(shift) / image.tolerance.mean(axis=0), 1).prod()
+    return float((binom.sf(matched - 1, strongest, by_accident) * strongest).min() * shifts_tried)

@@ -1,0 +1,142 @@
+"""From files to an aligned instrument."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from shadowgram.alignment.acquisition import REACH_DEG, acquire
+from shadowgram.alignment.exposures import Exposure, gather
+from shadowgram.alignment.geometry import FIRST_DEPTH, HEIGHT, ROLL, Geometry
+from shadowgram.alignment.imaging import Imager
+from shadowgram.alignment.result import Alignment, Value
+from shadowgram.alignment.sightings import Surveyor
+from shadowgram.alignment.solution import Problem, Solution
+from shadowgram.alignment.validation import RADIUS_PER_SIGMA, Residual, excess_radius_deg, residuals
+from shadowgram.arrays import FloatArray
+from shadowgram.errors import InputError
+from shadowgram.instrument.frames import vector_from_radec
+from shadowgram.instrument.model import instrument_path, load_instrument
+from shadowgram.recordings import read_batches
+from shadowgram.recordings.attitude import AttitudeHistory
+from shadowgram.recordings.catalogue import read_catalogue
+from shadowgram.textfiles import Progress, unwatched
+
+_MOST_PASSES = 12
+_CHOOSING_PASSES = 7  # after these the set of fitted values stays, so that it cannot swing for ever
+_SETTLED = 0.3  # of the counting errors, in quadrature over all sightings
+_READING = 0.3  # of the progress
+
+
+def align(
+    files: Iterable[str | PathLike[str]],
+    instrument: str | PathLike[str],
+    catalogue: str | PathLike[str] | Sequence[tuple[str, float, float]],
+    *,
+    attitude: AttitudeHistory | Sequence[float] | None = None,
+    epoch_tai_ns: int | None = None,
+    progress: Progress = unwatched,
+) -> Alignment:
+    """Fit each camera's geometry to the catalogued sources in some recordings or event files.
+
+    `instrument` is a preset or a file, and `catalogue` a file or rows of (name, ra_deg, dec_deg).
+    Raises `InputError` if no camera sees a catalogued source.
+    """
+    stated = load_instrument(instrument)
+    geometries = [Geometry(stated, n) for n, camera in enumerate(stated.cameras) if camera.mask is not None]
+    if not (geometries := [each for each in geometries if each.coded]):
+        raise InputError(f"{stated.name} has no camera that gives a position, so there is nothing to align")
+    known = read_catalogue(Path(catalogue)) if isinstance(catalogue, str | PathLike) else catalogue
+    if not known:
+        raise InputError("the catalogue has no source")
+    names, sky = [each[0] for each in known], vector_from_radec(*np.array([each[1:3] for each in known]).T)
+    paths = [Path(files)] if isinstance(files, str | PathLike) else [Path(file) for file in files]
+    batches = read_batches(
+        paths, stated, epoch_tai_ns=epoch_tai_ns, attitude=attitude, progress=_part(progress, 0, _READING)
+    )
+    exposures = gather(batches, stated)
+
+    cameras, cautions = list(stated.cameras), []
+    values: list[Value] = []
+    found: list[Residual] = []
+    least_deg, share = 0.0, (1 - _READING) / len(geometries)
+    for n, geometry in enumerate(geometries):
+        name = geometry.camera.name
+        if not (fit := _fit_camera(geometry, exposures, sky, _part(progress, _READING + n * share, share))):
+            cautions.append(f"Camera {name} sees no catalogued source, and is left as stated.")
+            values += _values(geometry, None)
+            least_deg = max(least_deg, stated.systematic_error_deg)
+            continue
+        problem, solution, settled = fit
+        cameras[geometry.number] = geometry.adjusted(solution.vector)
+        values += _values(geometry, solution)
+        found += residuals(problem, solution, exposures, names)
+        own_error = problem.sighted_error_mm(solution) / solution.vector[HEIGHT]
+        least_deg = max(least_deg, RADIUS_PER_SIGMA * math.degrees(own_error))
+        if not settled:
+            cautions.append(f"The fit of camera {name} did not settle: align again from the new file.")
+        if not {HEIGHT, ROLL} <= set(solution.free):
+            cautions.append(f"The sources cover too little of the field of camera {name} to check all of it.")
+            least_deg = max(least_deg, stated.systematic_error_deg)
+    if not found:
+        raise InputError(
+            f"no catalogued source is seen within {REACH_DEG:g} degrees of its place in these files; "
+            "check the catalogue, the attitude, and that the mask file is not mirrored"
+        )
+    if (measured_deg := excess_radius_deg(found)) is None:
+        cautions.append("With one exposure of so few sources, nothing could be left out to test the fit.")
+        least_deg = max(least_deg, stated.systematic_error_deg)
+    systematic_deg = float(f"{min(max(measured_deg or 0.0, least_deg), 10):.2g}")
+    aligned = stated.model_copy(update={"cameras": tuple(cameras), "systematic_error_deg": systematic_deg})
+    progress(1.0)
+    return Alignment(aligned, stated, instrument_path(instrument), values, found, measured_deg, cautions)
+
+
+def _fit_camera(
+    geometry: Geometry, exposures: Sequence[Exposure], sky: FloatArray, progress: Progress
+) -> tuple[Problem, Solution, bool] | None:
+    """Measure and solve in turn. Returns whether that settled too, or None if no source is seen."""
+    imager = Imager(geometry)
+    if not (rough := acquire(geometry, imager, exposures, sky)):
+        return None
+    solution = Problem.about(geometry, geometry.stated, rough).choose()
+    surveyor = Surveyor(geometry, imager, exposures, sky)
+    for done in range(_MOST_PASSES):
+        # Most fits settle in a few passes, so each takes a share of the progress that is left.
+        sightings = surveyor.measure(solution.vector, _part(progress, 1 - 0.7**done, 0.3 * 0.7**done)
+        )
+        if not sightings:
+            return None
+        last, problem = solution, Problem.about(geometry, solution.vector, sightings)
+        solution = problem.choose() if done < _CHOOSING_PASSES else problem.solve(last.free)
+        moved_mm = problem.residuals_mm(solution) - problem.residuals_mm(last)
+        errors_mm = np.hypot([each.error_mm for each in problem.sightings], problem.scatter_mm)
+        # The first pass knows no efficiencies.
+        if done and np.linalg.norm(moved_mm / errors_mm) < _SETTLED:
+            return problem, solution, True
+    return problem, solution, bool(np.linalg.norm(moved_mm / errors_mm) < math.sqrt(len(solution.free)))
+
+
+def _values(geometry: Geometry, solution: Solution | None) -> Iterator[Value]:
+    for entry, (name, unit) in enumerate(geometry.labels):
+        stated, camera = float(geometry.stated[entry]), geometry.camera.name
+        if solution is not None and entry in solution.free:
+            yield Value(
+                camera, name, unit, stated, float(solution.vector[entry]), float(solution.errors[entry])
+            )
+            continue
+        if solution is None:
+            reason = "no source seen"
+        elif entry < HEIGHT:
+            reason = "the camera does not code this axis"
+        elif entry >= FIRST_DEPTH:
+            reason = "the data show no change that the height cannot explain"
+        else:
+            reason = "the data cannot tell it from the other values"
+        yield Value(camera, name, unit, stated, stated, None, reason)
+
+
+def _part(progress: Progress, start: float, share: float) -> Progress:
+    return lambda fraction: progress(start + share * fraction)

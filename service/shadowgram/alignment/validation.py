@@ -1,0 +1,78 @@
+"""How well a fit places the sightings that were left out of it."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from shadowgram.alignment.exposures import Exposure
+from shadowgram.alignment.geometry import HEIGHT
+from shadowgram.alignment.solution import Problem, Solution
+from shadowgram.arrays import FloatArray
+from shadowgram.instrument.frames import angles_from_vector
+
+RADIUS_PER_SIGMA = math.sqrt(-2 * math.log(1 - 0.683))
+_MOST_FOLDS = 10
+
+
+class Residual(NamedTuple):
+    """How far a camera sees a source from its catalogued place along one axis, in one exposure."""
+
+    camera: str
+    source: str
+    exposure: int
+    axis: str
+    theta_deg: float  # in the camera's frame
+    phi_deg: float
+    before_deg: float  # with the stated geometry
+    after_deg: float  # with the fitted one
+    error_deg: float
+    left_out: bool  # whether `after_deg` is from a fit without this exposure or this source
+
+
+def residuals(
+    problem: Problem, solution: Solution, exposures: Sequence[Exposure], names: Sequence[str]
+) -> list[Residual]:
+    """Return the residuals, all bands together, each from a fit that did not see it if there can be one."""
+    geometry, sightings = problem.geometry, problem.sightings
+    # Whole pointings are left out if possible, because their sightings share the attitude's error.
+    groupings = (
+        [exposures[each.exposure].pointing for each in sightings],
+        [each.exposure for each in sightings],
+        [each.source for each in sightings],
+    )
+    groups = next((each for each in groupings if len(set(each)) > 2), groupings[1])
+    folds = np.unique(groups, return_inverse=True)[1] % _MOST_FOLDS
+    after_mm, left_out = problem.residuals_mm(solution), bool(folds.any())
+    for fold in np.unique(folds) if left_out else ():
+        rest = problem.only(folds != fold)
+        after_mm[folds == fold] = problem.residuals_mm(rest.choose())[folds == fold]
+
+    together = defaultdict(list)
+    for row, each in enumerate(sightings):
+        together[each.exposure, each.source, each.axis].append(row)
+    found, to_camera = [], geometry.rotation(solution.vector).inv()
+    for (exposure, source, axis), rows in together.items():
+        seen = to_camera.apply(sightings[rows[0]].direction)
+        deg_per_mm = math.degrees(
+            geometry.on_sky(sightings[rows[0]].direction[None])[0, axis] / solution.vector[HEIGHT]
+        )
+        weights = np.array([sightings[row].error_mm ** -2 for row in rows])
+        before, after = (np.average(each[rows], weights=weights) for each in (problem.misses_mm, after_mm))
+        theta, phi = map(float, angles_from_vector(seen))
+        sizes = (float(each * deg_per_mm) for each in (before, after, weights.sum() ** -0.5))
+        place = (geometry.camera.name, names[source], exposure, "xy"[axis], theta, phi)
+        found.append(Residual._make((*place, *sizes, left_out)))
+    return found
+
+
+def excess_radius_deg(found: Sequence[Residual]) -> float | None:
+    """Return the 68.3% radius of the likeliest error beyond counting errors, from those left out."""
+    if not (unseen := [each for each in found if each.left_out]):
+        return None
+    misses, errors = np.array([(each.after_deg, each.error_deg) for each in unseen]).T
+    sigmas: FloatArray = np.r_[0, np.geomspace(errors.min() / 30, np.abs(misses).max() + errors.min(), 400)]
+    variances = errors**2 + sigmas[:, None] ** 2
+    return RADIUS_PER_SIGMA * float(sigmas[(np.log(variances) + misses**2 / variances).sum(axis=1).argmin()])

@@ -1,0 +1,56 @@
+"""`shadowgram align`: an instrument file that fits the sky."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from shadowgram.cli.inputs import INSTRUMENT_HELP, Attitude, AttitudeFile, Epoch, parse_attitude, parse_epoch
+from shadowgram.cli.options import ConfigFile
+from shadowgram.cli.progress import show_progress
+from shadowgram.errors import InputError
+
+
+def align(
+    files: Annotated[list[Path], Argument(metavar="FILE...", help="Recordings, or events in FITS or CSV.")],
+    out: Annotated[Path, Option(metavar="TOML", help="The aligned instrument file to write.")],
+    instrument: Annotated[str | None, Option(metavar="NAME", help=INSTRUMENT_HELP)] = None,
+    config: ConfigFile = None,
+    catalogue: Annotated[
+        Path | None, Option(metavar="FILE", help="Known sources.  [default: the configuration's]")
+    ] = None,
+    plot: Annotated[
+        Path | None, Option(metavar="FILE", help="The residuals' figure.  [default: OUT as .residuals.png]")
+    ] = None,
+    epoch: Epoch = None,
+    attitude: Attitude = None,
+    attitude_file: AttitudeFile = None,
+) -> None:
+    """Fit the cameras' geometry to catalogued sources, and write an aligned instrument file."""
+    from shadowgram import alignment
+    from shadowgram.alignment.figure import check_format
+    from shadowgram.config import load_config
+
+    settings = load_config(config, instrument=instrument, catalogue=catalogue)
+    if settings.instrument is None:
+        raise InputError("give --instrument, or name one in the configuration")
+    if settings.catalogue is None:
+        raise InputError("alignment needs known sources: give --catalogue, or name one in the configuration")
+    if out.is_dir() or out.resolve() in [
+        path.resolve() for path in (*files, settings.catalogue, config) if path
+    ]:
+        raise InputError(f"--out is the instrument file to write, and {out} is a folder or an input")
+    check_format(plot := plot or out.with_suffix(".residuals.png"))
+    history, epoch_tai_ns = parse_attitude(attitude, attitude_file), parse_epoch(epoch)
+    with show_progress("aligning") as progress:
+        found = alignment.align(
+            files,
+            settings.instrument,
+            settings.catalogue,
+            attitude=history,
+            epoch_tai_ns=epoch_tai_ns,
+            progress=progress,
+        )
+    found.write(out)
+    found.plot(plot)
+    print(f"{found}\nWrote {out} and {plot}")
