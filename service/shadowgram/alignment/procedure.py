@@ -105,8 +105,7 @@ def _fit_camera(
     surveyor = Surveyor(geometry, imager, exposures, sky)
     for done in range(_MOST_PASSES):
         # Most fits settle in a few passes, so each takes a share of the progress that is left.
-        sightings = surveyor.measure(solution.vector, _part(progress, 1 - 0.7**done, 0.3 * 0.7**done)
-        )
+        sightings = surveyor.measure(solution.vector, _part(progress, 1 - 0.7**done, 0.3 * 0.7**done))
         if not sightings:
             return None
         last, problem = solution, Problem.about(geometry, solution.vector, sightings)
