@@ -147,8 +147,9 @@ class Journal:
         except sqlite3.Error as error:
             self._health.fail("journal", error, for_s=math.inf)
             return False
-        if is_untouched:
-            self._as_we_left_it = self._file_state()
+        finally:
+            if is_untouched:
+                self._as_we_left_it = self._file_state()
         self._has_tables = True
         self._last_stored = self._unsaved[-1].sequence if self._unsaved else self._last_stored
         self._changes.clear()
