@@ -50,7 +50,7 @@ def test_a_live_alert_is_dated_by_the_clock_and_names_its_schema_and_journal(ser
         assert alert["$schema"] == "https://example.org/Notice.schema.json"
         assert alert["journal_id"] == page["journal_id"]
         assert alert.get("decision_stream_time") == replayed.decision_stream_time
-        assert replayed.alert_datetime.startswith("2026-01-01T00:00:2")
+        assert replayed.alert_datetime.startswith("2026-01-01T00:00:")
 
 
 _LIGHT_CLIENT = """

@@ -35,7 +35,7 @@ def send_and_vanish(daemon, batches):
         raise InterruptedError
 
 
-def test_twenty_kills_lose_repeat_and_reorder_nothing(serve):
+def test_kills_lose_repeat_and_reorder_nothing(serve):
     daemon, rng, done = serve(), random.Random(0), threading.Event()
     stream = telemetry(*range(12, 60, 4), duration_s=60)
     received = []
@@ -56,7 +56,7 @@ def test_twenty_kills_lose_repeat_and_reorder_nothing(serve):
         with ThreadPoolExecutor() as pool:
             tasks = [pool.submit(send_over_and_over), pool.submit(listen, subscriber)]
             try:
-                for _ in range(20):
+                for _ in range(8):  # the benchmark `kills` makes 200, with restores
                     # Every life publishes, and is ended while it is busy.
                     wait_for(lambda: daemon.count("alerts"))
                     time.sleep(rng.uniform(0, 0.1))
@@ -71,7 +71,7 @@ def test_twenty_kills_lose_repeat_and_reorder_nothing(serve):
 
     assert received == stored_alerts(daemon)
     assert [alert.sequence for alert in received] == list(range(1, len(received) + 1))
-    assert len({(alert.id, alert.record_number) for alert in received}) == len(received) >= 20
+    assert len({(alert.id, alert.record_number) for alert in received}) == len(received) >= 8
 
 
 @pytest.mark.parametrize("damaged", [False, True])

@@ -63,7 +63,7 @@ def test_running_subscribers_and_the_relay_get_the_next_burst(
     ):
         relay = launch(
             *("relay", "--brokers", cluster.address, "--topic", "alerts", "--publish", daemon.publish),
-            *("--bookmark", tmp_path / "bookmark.json"),
+            *("--query", daemon.query, "--bookmark", tmp_path / "bookmark.json"),
         )
         kept = burst(daemon, 1)
         take_backup(how, daemon, launch, tmp_path / "backup")
