@@ -96,13 +96,13 @@ def test_a_posterior_of_many_islands(tmp_path):
     check_map(aimed(posterior, 0, 85), tmp_path, 0, 85, posterior.region(0.683).area_deg2)
 
 
-def test_the_long_strip_of_a_one_dimensional_camera(tmp_path):
+def test_the_long_strip_of_a_bright_burst_in_a_one_dimensional_camera(tmp_path):
     np.savetxt(tmp_path / "mask.txt", INSTRUMENT.cameras[0].mask.pattern, fmt="%d")
     (tmp_path / "one.toml").write_text(
         'name = "one"\n[[cameras]]\nname = "x"\nheight_mm = 187.3\n'
         'mask = {file = "mask.txt", element_mm = [2, 360]}\ndetector = {bins = [120, 1], pitch_mm = [1, 120]}'
     )
-    posterior = noiseless(load_instrument(tmp_path / "one.toml"), 1000)
+    posterior = noiseless(load_instrument(tmp_path / "one.toml"), 20_000)
     assert posterior.radius_deg(0.683) > 10
     check_map(aimed(posterior, 200, 10), tmp_path, 200, 10, posterior.region(0.683).area_deg2)
 

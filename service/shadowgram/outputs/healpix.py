@@ -7,14 +7,17 @@ from astropy_healpix import healpix_to_xyz, xyz_to_healpix
 from scipy.spatial.transform import Rotation
 
 from shadowgram.arrays import FloatArray, IntArray
-from shadowgram.inference.posterior import Posterior
-from shadowgram.instrument.frames import angles_from_vector, tangent_from_vector, vector_from_tangent
+from shadowgram.inference.posterior import Posterior, Region
+from shadowgram.instrument.frames import DEG2_PER_SR, angles_from_vector, vector_from_angles
 
-MAX_PIXELS = 150_000
+MAX_PIXELS = 2_000_000
+_USUAL_PIXELS = 150_000  # exceeded only while the regions' areas are wrong, as a long thin strip's are
+_LEVELS, _AREA_TOLERANCE = (0.683, 0.955), 0.04
 _DEEPEST = 29  # the last order whose UNIQ fits in 64 bits
 _ROUGHNESS = 0.08  # allowed, summed over the pixels: the area of each times the range of density in it
 _NEGLIGIBLE = 1e-6
-_MAX_LANDMARKS = 200_000
+_MAX_LANDMARKS = 500_000  # along each outline
+_PIXELS_AT_A_TIME = 50_000
 
 
 class SkyMap(NamedTuple):
@@ -26,24 +29,48 @@ class SkyMap(NamedTuple):
 
 
 def sky_map(posterior: Posterior, attitude: Rotation, max_pixels: int = MAX_PIXELS) -> SkyMap:
-    """Split the roughest pixels until the map is smooth, or has `max_pixels`."""
-    probe = _Probe(posterior, attitude)
-    order, index = np.zeros(12, np.int64), np.arange(12)
-    density, roughness = probe.measure(order, index)
-    while roughness.sum() > _ROUGHNESS and (room := (max_pixels - len(index)) // 3):
-        # The root mean square, unlike the mean, leaves the room to the pixels that need it most.
-        rough = np.flatnonzero(roughness >= 0.999 * np.sqrt(np.mean(roughness**2)))
-        rough = rough[np.argsort(-roughness[rough])[:room]]
-        children = _children(order[rough], index[rough])
-        order, index, density, roughness = (
-            np.concatenate([np.delete(old, rough), new])
-            for old, new in zip(
-                (order, index, density, roughness), (*children, *probe.measure(*children)), strict=True
-            )
-        )
+    """Split the roughest pixels until the map is smooth, has the posterior's areas, or has `max_pixels`."""
+    probe, order, index = _Probe(posterior, attitude), np.zeros(12, np.int64), np.arange(12)
+    pixels, allowed = _Pixels(order, index, *probe.measure(order, index)), min(max_pixels, _USUAL_PIXELS)
+    true_sr = np.array([posterior.region(level).area_deg2 for level in _LEVELS]) / DEG2_PER_SR
+    while True:
+        pixels = _refined(pixels, probe, allowed)
+        is_done = allowed == max_pixels or pixels.roughness.sum() <= _ROUGHNESS
+        if is_done or np.allclose(_areas_sr(pixels), true_sr, rtol=_AREA_TOLERANCE, atol=0):
+            break
+        allowed = min(max_pixels, allowed * 3 // 2)
+    order, index, density, _ = pixels
     uniq = 4 * 4**order + index
     rising = np.argsort(uniq)
     return SkyMap(uniq[rising], density[rising] / (density @ _area_sr(order)), int(order.max()))
+
+
+class _Pixels(NamedTuple):
+    order: IntArray
+    nested: IntArray
+    density: FloatArray
+    roughness: FloatArray
+
+
+def _refined(pixels: _Pixels, probe: "_Probe", allowed: int) -> _Pixels:
+    while pixels.roughness.sum() > _ROUGHNESS and (room := (allowed - len(pixels.order)) // 3):
+        # The root mean square, unlike the mean, leaves the room to the pixels that need it most.
+        rough = np.flatnonzero(pixels.roughness >= 0.999 * np.sqrt(np.mean(pixels.roughness**2)))
+        rough = rough[np.argsort(-pixels.roughness[rough])[:room]]
+        parts = [_Pixels._make(np.delete(column, rough) for column in pixels)]
+        for some in np.array_split(rough, len(rough) // _PIXELS_AT_A_TIME + 1):
+            children = _children(pixels.order[some], pixels.nested[some])
+            parts.append(_Pixels(*children, *probe.measure(*children)))
+        pixels = _Pixels._make(map(np.concatenate, zip(*parts, strict=True)))
+    return pixels
+
+
+def _areas_sr(pixels: _Pixels) -> FloatArray:
+    """Return the areas of the map's own highest-density regions."""
+    densest = np.argsort(-pixels.density)
+    area = _area_sr(pixels.order[densest])
+    held = np.cumsum(area * pixels.density[densest])
+    return np.asarray(np.interp(_LEVELS, held / held[-1], np.cumsum(area)), np.float64)
 
 
 class _Probe:
@@ -81,20 +108,28 @@ class _Probe:
 def _landmarks(posterior: Posterior) -> FloatArray:
     """Return directions that no peak or ridge falls between, however much narrower than a pixel it is."""
     cells = posterior.cells()
-    matters = cells.probability > _NEGLIGIBLE / len(cells.probability)
-    vector, length = cells.vector[matters], np.radians(cells.width_deg[matters])
-    # A one-dimensional camera gives long thin cells, along x or along y. Each is drawn as a cross.
-    elongation = np.average(length**2 / cells.solid_angle_sr[matters], weights=cells.probability[matters])
-    count = int(min(elongation, _MAX_LANDMARKS / len(vector)) / 2)
-    if count < 1:
-        return vector
-    # Staggered by the golden ratio, so that cells side by side fill each other's gaps.
-    stagger = np.arange(len(vector))[:, None] * (np.sqrt(5) - 1) / 2 % 1
-    steps = (length / vector[:, 2])[:, None] * ((np.arange(count) + stagger) / count - 0.5)
-    x, y = (tangent[:, None] for tangent in tangent_from_vector(vector))
-    return np.concatenate([vector_from_tangent(x + steps, y), vector_from_tangent(x, y + steps)]).reshape(
-        -1, 3
+    centres = cells.vector[cells.probability > _NEGLIGIBLE / len(cells.probability)]
+    # A one-dimensional camera gives long thin cells at any angle, and the outlines run along them.
+    return np.concatenate([centres, *(_outline(posterior.region(level)) for level in (0.683, 0.997))])
+
+
+def _outline(region: Region) -> FloatArray:
+    """Return directions along a region's rings, about as far apart as it is wide."""
+    rings = [vector_from_angles(*ring.T) for ring in region.rings]
+    starts, stops = (
+        np.concatenate([np.empty((0, 3)), *(ring[part] for ring in rings)]) for part in np.s_[:-1, 1:]
     )
+    lengths = np.linalg.norm(stops - starts, axis=1)
+    if not (perimeter := lengths.sum()):
+        return starts
+    spacing = max(2 * region.area_deg2 / DEG2_PER_SR / perimeter, perimeter / _MAX_LANDMARKS)
+    places = np.interp(
+        np.arange(0, perimeter, spacing), np.r_[0, lengths.cumsum()], np.arange(len(lengths) + 1)
+    )
+    side = places.astype(np.int64).clip(max=len(lengths) - 1)
+    points = starts[side] + (places - side)[:, None] * (stops - starts)[side]
+    outline: FloatArray = points / np.linalg.norm(points, axis=1)[:, None]
+    return outline
 
 
 def _children(order: IntArray, index: IntArray) -> tuple[IntArray, IntArray]:
