@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 from shadowgram import load_instrument
+from shadowgram.instrument.frames import vector_from_angles
 from shadowgram.studies.design import best_open_fraction, lit_fraction, open_fraction_penalty, sharpness
 from shadowgram.studies.resolution import predict_rad
 from shadowgram.textfiles import read_grid
@@ -103,3 +104,12 @@ def test_a_meaningless_parameter_writes_nothing(tmp_path, capsys, monkeypatch, a
     status, _, error = run(capsys, "design", *arguments)
     assert (status, list(tmp_path.iterdir())) == (2, [])
     assert message in error
+
+
+def test_the_resolution_of_turned_cameras_turns_with_them():
+    trio, pair = load_instrument("crossed-trio"), load_instrument("hete-wxm")
+    # No other pair of the trio sees along the first one's axis from this side.
+    own = vector_from_angles(20, 0)
+    widths = predict_rad(trio, 1000, 10, trio.cameras[0].to_instrument @ own)
+    assert sorted(widths) == pytest.approx(sorted(predict_rad(pair, 1000, 10, own)))
+    assert np.isinf(predict_rad(trio, 1000, 10, vector_from_angles(170, 0))).all()

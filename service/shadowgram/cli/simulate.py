@@ -46,7 +46,9 @@ def simulate(
         list[float] | None, Option(help="Or a burst's start, in stream time. Repeatable.")
     ] = None,
     burst_duration: Annotated[float, Option(help="Seconds.")] = 1.0,
-    shape: Annotated[Literal["box", "gaussian", "fred"], Option(help="A burst's time profile.")] = "box",
+    shape: Annotated[
+        Literal["box", "gaussian", "fred"], Option(help="A burst's time profile.", case_sensitive=False)
+    ] = "box",
     snr: Annotated[float | None, Option(help="A burst's S/N.  [default: 15]")] = None,
     counts: Annotated[float | None, Option(help="Or its expected counts.")] = None,
     theta: Annotated[float | None, Option(help="Its degrees off axis.  [default: random]")] = None,
@@ -152,7 +154,9 @@ def _spread(count: int, good: list[list[float]]) -> list[float]:
 def _direction(
     model: "Instrument", theta: float | None, phi: float | None, rng: "Generator"
 ) -> dict[str, Any]:
-    """Return the angles given, or random ones in the well-coded middle of the field."""
+    """Return the angles given, or random ones in the well-coded middle of a camera's field."""
+    from shadowgram.instrument.frames import angles_from_vector, vector_from_angles
+
     half_masks = [
         size * element / 2 / camera.height_mm
         for camera in model.cameras
@@ -161,6 +165,10 @@ def _direction(
     ]
     reach_deg = min(20.0, math.degrees(math.atan(0.6 * min(half_masks, default=1.0))))
     drawn_theta, drawn_phi = reach_deg * math.sqrt(rng.random()), 360 * rng.random()
+    if not model.is_parallel and theta is None and phi is None:
+        cameras = [camera for camera in model.cameras if camera.mask] or model.cameras
+        drawn = cameras[rng.integers(len(cameras))].to_instrument @ vector_from_angles(drawn_theta, drawn_phi)
+        drawn_theta, drawn_phi = map(float, angles_from_vector(drawn))
     return {
         "theta_deg": drawn_theta if theta is None else theta,
         "phi_deg": drawn_phi if phi is None else phi,

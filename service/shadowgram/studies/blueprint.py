@@ -20,13 +20,14 @@ _CAMERA = """
 [[cameras]]  # events name this one as camera {number}
 name = "{name}"
 height_mm = {height}  # from the detector to the middle of the mask
+# rotation_quaternion = [0.0, 0.0, 0.0, 1.0]  # from this camera's frame into the instrument's
 
 [cameras.mask]
 file = {file}  # rows of 0 (closed) and 1 (open); the first row is the most negative y
 element_mm = {element}
 # offset_mm = [0.0, 0.0]  # of its centre from the axis
 # thickness_mm = 0.0
-# transmission = 0.0  # of a closed element
+# transmission = 0.0  # of a closed element, or a list with one for each band; or give a material
 
 [cameras.detector]
 bins = {bins}
@@ -34,6 +35,7 @@ pitch_mm = {pitch}
 # offset_mm = [0.0, 0.0]
 # active_mm = {pitch}  # the part of a bin that detects photons
 # smearing_mm = [0.0, 0.0]  # standard deviation of a recorded position
+# attenuation_length_mm = 0.0  # a photon's mean path in it, or one for each band; or give a material
 # dead_bins = []  # as [x, y] pairs
 # dead_columns = []
 # dead_rows = []

@@ -36,20 +36,25 @@ def predict_rad(
     """Return equation 3 along x and along y; infinity for an axis that no lit camera codes.
 
     A two-dimensional camera counts as a one-dimensional one for each axis, with its rows or its columns
-    summed. Cameras that code the same axis add in inverse variance.
+    summed. Cameras that code the same axis add in inverse variance. If any is turned, the two axes are those
+    of the error ellipse.
     """
-    tangent = [float(part) for part in tangent_from_vector(direction)]
-    lit = [(camera, lit_fraction(camera, *tangent)) for camera in instrument.cameras]
+    seen = [direction @ camera.to_instrument for camera in instrument.cameras]
+    lit = [
+        (camera, lit_fraction(camera, *map(float, tangent_from_vector(own))), max(own[2], 0.0))
+        for camera, own in zip(instrument.cameras, seen, strict=True)
+    ]
     open_mm2 = sum(
         share
+        * cosine
         * camera.mask.pattern.mean()
         * camera.detector.live.sum()
         * math.prod(camera.detector.sensitive_mm)
-        for camera, share in lit
+        for camera, share, cosine in lit
         if camera.mask
     )
-    information = np.zeros(2)
-    for camera, share in lit:
+    information = np.zeros((3, 3))
+    for camera, share, cosine in lit:
         mask, detector = camera.mask, camera.detector
         for axis in (0, 1):
             if (
@@ -65,14 +70,18 @@ def predict_rad(
                     detector_mm=detector.bins[axis] * detector.pitch_mm[axis],
                     element_mm=mask.element_mm[axis],
                     open_fraction=open_fraction,
-                    psi=summed * omega * math.prod(detector.sensitive_mm) / open_mm2,
+                    psi=summed * omega * cosine * math.prod(detector.sensitive_mm) / open_mm2,
                     eta=summed * background_per_bin / open_fraction,
                     lit_fraction=share,
                     smearing_mm=detector.smearing_mm[axis],
                 )
-                information[axis] += width_rad**-2
+                along = camera.to_instrument[:, axis]
+                if not instrument.is_parallel:
+                    along = along - (along @ direction) * direction
+                information += np.outer(along, along) / (along @ along) / width_rad**2
+    by_axis = np.diag(information)[:2] if instrument.is_parallel else np.linalg.eigvalsh(information)[1:]
     with np.errstate(divide="ignore"):
-        return information**-0.5
+        return np.where(by_axis > 1e-9 * by_axis.max(), by_axis, 0.0) ** -0.5
 
 
 def measure_resolution(
@@ -80,7 +89,8 @@ def measure_resolution(
 ) -> Resolution:
     """Return the predicted and the simulated resolution of bursts drawn from the prior."""
     omega, beneath = conditions.omega(instrument), conditions.bin_rate * conditions.t_burst
-    if not np.isfinite(predict_rad(instrument, omega, beneath, vector_from_angles(0, 0))).all():
+    axes = [vector_from_angles(0, 0), *(camera.to_instrument[:, 2] for camera in instrument.cameras)]
+    if not any(np.isfinite(predict_rad(instrument, omega, beneath, axis)).all() for axis in axes):
         raise InputError(
             f"{instrument.name} does not code both x and y on its axis, so its errors are unbounded"
         )

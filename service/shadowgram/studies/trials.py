@@ -11,9 +11,9 @@ from shadowgram.arrays import FloatArray, IntArray
 from shadowgram.errors import InputError
 from shadowgram.inference.locate import MethodChoice, locate
 from shadowgram.inference.posterior import Posterior
-from shadowgram.instrument.frames import tangent_from_vector, vector_from_angles
+from shadowgram.instrument.frames import vector_from_angles
 from shadowgram.instrument.model import Instrument
-from shadowgram.instrument.shadow import open_fractions
+from shadowgram.instrument.shadow import exposures
 from shadowgram.simulation.stream import counts_for_snr
 from shadowgram.simulation.tracing import Tracer
 
@@ -29,7 +29,7 @@ class Conditions(BaseModel):
     t_burst: float = Field(default=10.0, gt=0)
     t_background: float = Field(default=100.0, gt=0)
     bin_rate: float = Field(default=1.0, gt=0)  # background counts per second in a live bin
-    max_theta: float = Field(default=20.0, gt=0, le=90)
+    max_theta: float = Field(default=20.0, gt=0, le=180)
     method: MethodChoice = "auto"
     pool: bool = True
 
@@ -57,7 +57,7 @@ def random_direction(instrument: Instrument, max_theta_deg: float, rng: np.rando
 def is_seen(instrument: Instrument, direction: FloatArray) -> bool:
     """Return whether a direction lights any live bin through a mask."""
     _coded_bins(instrument)
-    return bool(open_fractions(instrument, *tangent_from_vector(direction))[0, instrument.live].any())
+    return bool(exposures(instrument, direction)[0, instrument.live].any())
 
 
 def observe(
