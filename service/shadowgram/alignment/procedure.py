@@ -61,25 +61,23 @@ def align(
     cameras, cautions = list(stated.cameras), []
     values: list[Value] = []
     found: list[Residual] = []
-    least_deg, share = 0.0, (1 - _READING) / len(geometries)
+    own_deg, share = [], (1 - _READING) / len(geometries)
     for n, geometry in enumerate(geometries):
         name = geometry.camera.name
         if not (fit := _fit_camera(geometry, exposures, sky, _part(progress, _READING + n * share, share))):
             cautions.append(f"Camera {name} sees no catalogued source, and is left as stated.")
             values += _values(geometry, None)
-            least_deg = max(least_deg, stated.systematic_error_deg)
             continue
         problem, solution, settled = fit
         cameras[geometry.number] = geometry.adjusted(solution.vector)
         values += _values(geometry, solution)
         found += residuals(problem, solution, exposures, names)
         own_error = problem.sighted_error_mm(solution) / solution.vector[HEIGHT]
-        least_deg = max(least_deg, RADIUS_PER_SIGMA * math.degrees(own_error))
+        own_deg.append(RADIUS_PER_SIGMA * math.degrees(own_error))
         if not settled:
             cautions.append(f"The fit of camera {name} did not settle: align again from the new file.")
         if not {HEIGHT, ROLL} <= set(solution.free):
             cautions.append(f"The sources cover too little of the field of camera {name} to check all of it.")
-            least_deg = max(least_deg, stated.systematic_error_deg)
     if not found:
         raise InputError(
             f"no catalogued source is seen within {REACH_DEG:g} degrees of its place in these files; "
@@ -87,8 +85,10 @@ def align(
         )
     if (measured_deg := excess_radius_deg(found)) is None:
         cautions.append("With one exposure of so few sources, nothing could be left out to test the fit.")
-        least_deg = max(least_deg, stated.systematic_error_deg)
-    systematic_deg = float(f"{min(max(measured_deg or 0.0, least_deg), 10):.2g}")
+    systematic_deg = math.sqrt((measured_deg or 0.0) ** 2 + np.mean(np.square(own_deg)))
+    if cautions:
+        systematic_deg = max(systematic_deg, stated.systematic_error_deg)
+    systematic_deg = float(f"{min(systematic_deg, 10):.2g}")
     aligned = stated.model_copy(update={"cameras": tuple(cameras), "systematic_error_deg": systematic_deg})
     progress(1.0)
     return Alignment(aligned, stated, instrument_path(instrument), values, found, measured_deg, cautions)

@@ -36,7 +36,7 @@ class Alignment:
     stated_file: Path
     values: list[Value]
     residuals: list[Residual]
-    left_out_error_deg: float | None  # 68.3% radius beyond counting errors, on data left out of the fit
+    left_out_error_deg: float | None  # 68.3% radius beyond known errors, on data left out of the fit
     cautions: list[str]
 
     def write(self, path: str | PathLike[str]) -> None:
@@ -74,7 +74,7 @@ class Alignment:
             yield f"  {source:{width}}  {exposures:9}" + "".join(f"{each:10.3f}" for each in rms)
         if self.left_out_error_deg is not None:
             arcmin = 60 * self.left_out_error_deg
-            yield f"Data left out of the fit miss by {arcmin:.3f} arcmin beyond counting errors."
+            yield f"Data left out of the fit miss by {arcmin:.3f} arcmin beyond their known errors."
         systematic = self.instrument.systematic_error_deg
         yield f"systematic_error_deg = {systematic:g} ({60 * systematic:.3f} arcmin)"
         yield from self.cautions

@@ -131,11 +131,16 @@ class Problem:
         variances = ((self.field_jacobian @ solution.covariance) * self.field_jacobian).sum(axis=1)
         return float(np.sqrt(max(variances.mean(), 0)))
 
+    def prediction_errors_mm(self, solution: Solution) -> FloatArray:
+        """Return the error that a fit's own errors give each sighted shadow."""
+        variances: FloatArray = ((self.jacobian @ solution.covariance) * self.jacobian).sum(axis=1)
+        return np.sqrt(variances.clip(0))
+
     def sighted_error_mm(self, solution: Solution) -> float:
         """Return `field_error_mm` for the part of the field where sources were seen."""
         scale = self.geometry.on_sky(np.array([each.direction for each in self.sightings]))
-        across = self.jacobian * scale[np.arange(len(scale)), [each.axis for each in self.sightings], None]
-        return replace(self, field_jacobian=across).field_error_mm(solution)
+        along = scale[np.arange(len(scale)), [each.axis for each in self.sightings]]
+        return float(np.sqrt(np.mean((along * self.prediction_errors_mm(solution)) ** 2)))
 
     @property
     def _errors_mm(self) -> FloatArray:

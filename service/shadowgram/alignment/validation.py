@@ -28,7 +28,8 @@ class Residual(NamedTuple):
     phi_deg: float
     before_deg: float  # with the stated geometry
     after_deg: float  # with the fitted one
-    error_deg: float
+    error_deg: float  # from counting
+    fit_error_deg: float  # of the fit's prediction
     left_out: bool  # whether `after_deg` is from a fit without this exposure or this source
 
 
@@ -46,9 +47,11 @@ def residuals(
     groups = next((each for each in groupings if len(set(each)) > 2), groupings[1])
     folds = np.unique(groups, return_inverse=True)[1] % _MOST_FOLDS
     after_mm, left_out = problem.residuals_mm(solution), bool(folds.any())
+    predicted_mm = problem.prediction_errors_mm(solution)
     for fold in np.unique(folds) if left_out else ():
-        rest = problem.only(folds != fold)
-        after_mm[folds == fold] = problem.residuals_mm(rest.choose())[folds == fold]
+        without, unseen = problem.only(folds != fold).choose(), folds == fold
+        after_mm[unseen] = problem.residuals_mm(without)[unseen]
+        predicted_mm[unseen] = problem.prediction_errors_mm(without)[unseen]
 
     together = defaultdict(list)
     for row, each in enumerate(sightings):
@@ -60,19 +63,23 @@ def residuals(
             geometry.on_sky(sightings[rows[0]].direction[None])[0, axis] / solution.vector[HEIGHT]
         )
         weights = np.array([sightings[row].error_mm ** -2 for row in rows])
-        before, after = (np.average(each[rows], weights=weights) for each in (problem.misses_mm, after_mm))
+        before, after, predicted = (
+            np.average(each[rows], weights=weights) for each in (problem.misses_mm, after_mm, predicted_mm)
+        )
         theta, phi = map(float, angles_from_vector(seen))
-        sizes = (float(each * deg_per_mm) for each in (before, after, weights.sum() ** -0.5))
+        sizes = (float(each * deg_per_mm) for each in (before, after, weights.sum() ** -0.5, predicted))
         place = (geometry.camera.name, names[source], exposure, "xy"[axis], theta, phi)
         found.append(Residual._make((*place, *sizes, left_out)))
     return found
 
 
 def excess_radius_deg(found: Sequence[Residual]) -> float | None:
-    """Return the 68.3% radius of the likeliest error beyond counting errors, from those left out."""
+    """Return the 68.3% radius of the likeliest error beyond the known ones, from those left out."""
     if not (unseen := [each for each in found if each.left_out]):
         return None
-    misses, errors = np.array([(each.after_deg, each.error_deg) for each in unseen]).T
+    misses, errors = np.array(
+        [(each.after_deg, math.hypot(each.error_deg, each.fit_error_deg)) for each in unseen]
+    ).T
     sigmas: FloatArray = np.r_[0, np.geomspace(errors.min() / 30, np.abs(misses).max() + errors.min(), 400)]
     variances = errors**2 + sigmas[:, None] ** 2
     return RADIUS_PER_SIGMA * float(sigmas[(np.log(variances) + misses**2 / variances).sum(axis=1).argmin()])
