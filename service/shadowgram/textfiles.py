@@ -7,7 +7,7 @@ import os
 import re
 import tomllib
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any, BinaryIO, TextIO
@@ -47,6 +47,9 @@ _LONG_DOTTED_KEY = re.compile(
     rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{MAX_TOML_DEPTH}}}"""
 )
 _BOOLEAN = re.compile(r"(?im)(?<==)[ \t]*(?:true|false)(?=[ \t]*(?:#|$))")
+_DECLARATION = re.compile(rb"#[^\r\n]*?coding[:=][ \t]*([-\w.]+)")
+_NOT_WESTERN = re.compile(r"[^\0-\x7f]{3}|\ufffd")  # Western names have their accents one or two at a time
+_SIGNS = str.maketrans(",\N{MINUS SIGN}\N{FULLWIDTH HYPHEN-MINUS}\N{FULLWIDTH FULL STOP}", ".--.")
 _LEGACY = "shadowgram.windows-1252"
 
 Progress = Callable[[float], object]  # is told the fraction done
@@ -113,18 +116,25 @@ def first_bytes(path: Path, size: int) -> bytes:
 
 @contextmanager
 def open_text(path: Path, errors: str = _LEGACY) -> Iterator[TextIO]:
-    """Open a text file in the encoding that its first bytes show."""
-    start = first_bytes(path, 4)
+    """Open a text file in the encoding that its first bytes show or its first line declares."""
+    head = first_bytes(path, 200)
+    start = head[:4]
     if start in _OTHER_FORMATS:
         raise InputError(f"{path}: this is {_OTHER_FORMATS[start]}; save it as plain or gzipped text")
     unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(start.find(0), "utf-8-sig")
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), unmarked)
+    if declared := _DECLARATION.match(head):
+        with suppress(LookupError, ValueError):  # any other comment may hold the word too
+            if declared[0].decode(name := declared[1].decode()) == declared[0].decode("latin-1"):
+                encoding = name
     with open_bytes(path) as file, io.TextIOWrapper(file, encoding, errors) as text:
         yield text
 
 
-def warn_if_legacy(path: Path, name: str) -> None:
-    """Say how a name was read if its file is not Unicode, since nothing in a file marks its code page."""
+def check_code_page(path: Path, names: Iterable[str]) -> None:
+    """Warn of names from a file that is not Unicode, and refuse any that Windows-1252 makes nonsense of."""
+    if not (accented := [name for name in names if not name.isascii()]):
+        return
     try:
         with open_text(path, "strict") as file:
             while file.read(2**20):
@@ -132,17 +142,18 @@ def warn_if_legacy(path: Path, name: str) -> None:
     except UnicodeDecodeError:
         import structlog
 
-        structlog.get_logger().warning(
-            f"not UTF-8, so read as Windows-1252; if {name!r} is misspelt, save the file as UTF-8",
-            file=str(path),
-        )
+        mend = "save the file as UTF-8, or name its code page in a first line such as `# coding: cp1251`"
+        for name in filter(_NOT_WESTERN.search, accented):
+            raise InputError(f"{path}: the name {name[:40]!r} is in a legacy code page; {mend}") from None
+        warning = f"not UTF-8, so read as Windows-1252; if {accented[0][:40]!r} is misspelt, {mend}"
+        structlog.get_logger().warning(warning, file=str(path))
 
 
 def parse_number(cell: str) -> float:
     """Return the number in a cell, with a decimal point or comma, or raise `ValueError`."""
     if grouped := _THOUSANDS.fullmatch(cell):
         cell = cell.replace(grouped[1] or grouped[2], "")
-    return float(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
+    return float(cell.translate(_SIGNS))
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -164,15 +175,14 @@ def read_toml(path: Path) -> dict[str, Any]:
     level: list[Any] = [tables]
     names = []
     for _ in range(MAX_TOML_DEPTH + 1):
-        names += [each for each in level if isinstance(each, str) and not each.isascii()]
+        names += [each for each in level if isinstance(each, str)]
         nests = (
             each.values() if isinstance(each, dict) else each for each in level if type(each) in (dict, list)
         )
         level = [each for nest in nests for each in nest]
     if level:
         raise too_deep
-    if names:
-        warn_if_legacy(path, names[0])
+    check_code_page(path, names)
     return tables
 
 

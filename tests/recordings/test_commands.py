@@ -202,9 +202,14 @@ def test_a_mistake_exits_2_with_one_message_and_harms_no_file(shadowgram, capsys
 
 def test_the_manuals_examples(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("orbit.toml").write_text(examples("files.md", "toml")[0])
     run_script(capsys, "".join(examples("files.md", "sh")))
     assert Path("alert.png").read_bytes().startswith(b"\x89PNG")
-    alerts = messages(Path("orbit.jsonl").read_text())
-    assert len({alert["id"] for alert in alerts}) == 1
-    assert miss_arcmin(alerts[-1], json.loads(Path("orbit.fits.truth.json").read_text())["bursts"][0]) < 10
+    exec(
+        examples("files.md", "python")[0].replace(
+            "import shadowgram", "import shadowgram.replaying as shadowgram"
+        ),
+        {},
+    )
+    _, ra, dec = capsys.readouterr().out.splitlines()[-1].split()
+    truth = json.loads(Path("burst.sgr.truth.json").read_text())["bursts"][0]
+    assert miss_arcmin({"ra": float(ra), "dec": float(dec)}, truth) < 10

@@ -34,11 +34,12 @@ CARD = b"SIMPLE  =                    T".ljust(80)
     [
         (read, b"", b"1", "line 1 is longer than the limit of 65536"),
         (read, b"time,x\n" + b"1,2\n" * 2000, b"1,", "line 2002 is longer than the limit of 65536"),
+        (read, b"time,x\n", b"\n", "blank for more than the limit"),
         (read, CARD, b" ", "headers are longer than the limit"),
         (read_grid, b"", b"0 ", "characters in a line"),
         (read_toml, b"", b"#", "longer than the limit of 4194304"),
     ],
-    ids=["heading", "row", "FITS header", "mask", "TOML"],
+    ids=["heading", "row", "blank", "FITS header", "mask", "TOML"],
 )
 def test_an_endless_line_is_not_held(tmp_path, reader, start, unit, message):
     (tmp_path / "a.gz").write_bytes(gzip.compress(start) + gzip.compress(unit * 2**22, 1) * 750)

@@ -182,5 +182,7 @@ def test_batches_follow_the_events_and_not_the_silence(tmp_path):
     np.testing.assert_array_equal(events.time, times)
     assert goodtime.length_s(live) == pytest.approx(times[-1])
     assert len(batches) < 50
+    uneven = np.random.default_rng(0).exponential(90, 1000).cumsum()  # a third of the waits are dead time
+    assert len(read(write_csv(tmp_path / "c.csv", uneven))[2]) < 500
     paced = read_batches([write_csv(tmp_path / "b.csv", times[:5])], HETE, pools_silence=False)
     assert max(batch.stop - batch.start for batch in paced) == 1

@@ -86,6 +86,14 @@ def test_names_in_a_legacy_code_page_are_read_with_a_warning(tmp_path):
     assert ["Windows-1252" in log["event"] for log in logs] == [True, True]
 
 
+@pytest.mark.parametrize(
+    ("code_page", "name"), [("cp1251", "Лебедь"), ("cp932", "かに星雲"), ("cp1253", "η Car")]
+)
+def test_a_declared_code_page(tmp_path, code_page, name):
+    (tmp_path / "a.csv").write_bytes(f"# coding: {code_page}\nname,ra,dec\n{name},1,2\n".encode(code_page))
+    assert read_catalogue(tmp_path / "a.csv") == [(name, 1, 2)]
+
+
 def test_booleans_in_any_case(tmp_path):
     (tmp_path / "a.toml").write_text('a = True # yes\nb = FALSE\nc = "True"\n')
     assert read_toml(tmp_path / "a.toml") == {"a": True, "b": False, "c": "True"}
@@ -139,7 +147,12 @@ def test_a_row_of_units_and_thousands_separators(tmp_path):
         (read_catalogue, b"name,ra,dec\nA,10,91\n", "line 2: dec is '91'"),
         (read_catalogue, b'name,ra,dec\n"A,1,2\n"B",3,4\n', "line 2: a quote is never closed"),
         (read_catalogue, b'name,ra,dec\n"A\nB",1,2\nC,1,99\n', "line 4: dec is '99'"),
-        (read, b"time,x\n01/02/2024 10:00,1\n", "day and month are in doubt"),
+        (read, b"time,x\n01/02/2024 10:00,1\n", "not an ISO date"),
+        (
+            read_catalogue,
+            b"name,ra,dec\n%s,1,2\n" % "Лебедь".encode("cp1251"),
+            "legacy code page; .* coding: cp1251",
+        ),
         (read, b"time,x\n2024-02-28T10:00,1\n2024-02-30T10:00,1\n", "line 3: '2024-02-30T10:00' is not"),
         (read_attitude, b"time,qx,qy,qz,qw\n3,1,1,0,0\n", "at time 3.0 has length 1.41"),
     ],

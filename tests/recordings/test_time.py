@@ -80,6 +80,10 @@ def test_unix_time_gets_its_leap_second_back(tmp_path, heading, scale, epoch):
     ]
 
 
+def test_days_under_a_plain_heading_are_reported(tmp_path):
+    assert "count of days" in read_with_warnings(write_csv(tmp_path / "a.csv", [44962.4274, 44962.4275]))[3]
+
+
 def test_a_bare_number_like_unix_time_is_not_guessed(tmp_path):
     *_, batches, warnings = read_with_warnings(write_csv(tmp_path / "a.csv", UNIX_2017 + np.arange(3)))
     assert batches[0].epoch_tai_ns is None
@@ -165,6 +169,21 @@ def test_frames_give_no_candidate(tmp_path):
         tmp_path / "a.fits", table("EVENTS", {"TIME": time}, TIMEDEL=0.2, TIMEPIXR=0), intervals(0, 30)
     )
     assert list(shadowgram.replaying.replay(path, load_instrument("fermi-gbm"), candidates=True)) == []
+
+
+def test_floats_seconds_apart_lose_the_ends_that_they_fill_in_part(tmp_path):
+    def write(name, start):
+        columns = photons(30_000, start + 1.5, start + 61)
+        return write_fits(
+            tmp_path / name, table("EVENTS", columns | {"TIME": (columns["TIME"], {"format": "E"})})
+        )
+
+    events, good, _, warnings = read_with_warnings(write("a.fits", 2**25))
+    assert "32-bit floats, 4 s apart" in warnings
+    counts = np.histogram(events.time, np.arange(*good[0]))[0]
+    assert np.abs(counts - 30_000 / 59.5).max() < 4 * np.sqrt(500)
+    with pytest.raises(InputError, match="64 s apart"):
+        read(write("b.fits", 2**29))
 
 
 def test_times_finer_than_timedel_are_left_alone(tmp_path):

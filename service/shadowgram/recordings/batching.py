@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import groupby, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +21,8 @@ LONGEST_SILENCE_S = 100.0
 _SHORTEST_GAP_S = 0.05
 _GAP_IN_MEDIANS = 50  # at a steady rate, fewer than one wait in 10^9 is so long
 _NEIGHBOURS = 32
-_SPARSE_EVENTS = 256  # so many events that take longer than so many seconds share one batch
+_POOLED_EVENTS = 256  # at most, in one long batch
+_SHORTEST_POOL_S = 10.0
 
 
 class Batcher:
@@ -113,14 +114,17 @@ class Batcher:
 
     def _spans(self, times: FloatArray, start: float, stop: float) -> Iterator[tuple[float, float, float]]:
         """Yield stretches, each with the span of its batches, so that their number follows the events'."""
-        if not self._pools_silence or stop - start <= _SPARSE_EVENTS:
+        if not self._pools_silence:
             yield start, stop, self._batch_s
             return
-        edges = np.unique(np.r_[start, times[_SPARSE_EVENTS::_SPARSE_EVENTS], stop])
-        is_sparse = np.diff(edges) > _SPARSE_EVENTS
-        firsts = np.flatnonzero(np.r_[True, is_sparse[1:] | is_sparse[:-1]])
-        for first, last in pairwise([*firsts, len(is_sparse)]):
-            yield edges[first], edges[last], MAX_SPAN_S / 2 if is_sparse[first] else self._batch_s
+        edges = [start, *times[_POOLED_EVENTS::_POOLED_EVENTS].tolist(), stop]
+        longest_s = max(min(len(times), _POOLED_EVENTS), _SHORTEST_POOL_S)
+        for is_sparse, run in groupby(pairwise(edges), lambda block: block[1] - block[0] > longest_s):
+            blocks = list(run)
+            if is_sparse:
+                yield from ((begin, end, MAX_SPAN_S / 2) for begin, end in blocks)
+            elif blocks[0][0] < blocks[-1][1]:
+                yield blocks[0][0], blocks[-1][1], self._batch_s
 
 
 def silences(times: FloatArray, states_good_time: bool) -> FloatArray:

@@ -7,7 +7,7 @@ from pathlib import Path
 from shadowgram.errors import InputError
 from shadowgram.recordings.csvtable import CsvTable
 from shadowgram.recordings.tables import require_column
-from shadowgram.textfiles import parse_number, warn_if_legacy
+from shadowgram.textfiles import check_code_page, parse_number
 from shadowgram.trigger.catalogue import KnownSource
 
 MAX_SOURCES = 1_000_000
@@ -51,8 +51,7 @@ def read_catalogue(path: Path) -> list[KnownSource]:
         if not -90 <= dec_deg <= 90:
             raise InputError(f"{place}: dec is {dec!r}, not an angle from -90 to 90 degrees")
         sources.append(KnownSource(name, ra_deg % 360, dec_deg))
-    if accented := [source.name for source in sources if not source.name.isascii()]:
-        warn_if_legacy(path, accented[0])
+    check_code_page(path, (source.name for source in sources))
     return sources
 
 

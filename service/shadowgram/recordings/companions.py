@@ -9,7 +9,7 @@ import numpy as np
 
 from shadowgram.arrays import FloatArray
 from shadowgram.recordings import goodtime, tables
-from shadowgram.recordings.attitude import holds_attitude
+from shadowgram.recordings.attitude import looks_like_attitude
 from shadowgram.recordings.clocks import Span, uncovered_s
 from shadowgram.recordings.fitstable import FitsTable
 from shadowgram.recordings.layout import Layout
@@ -41,7 +41,7 @@ def good_time_tables(found: Sequence[FitsTable]) -> list[FitsTable]:
         or [
             table
             for table in intervals
-            if {"start", "stop"} <= set(table.names) and not holds_attitude(table)
+            if {"start", "stop"} <= set(table.names) and not looks_like_attitude(table)
         ][:1]
     )
 

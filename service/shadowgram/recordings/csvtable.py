@@ -18,6 +18,7 @@ from shadowgram.textfiles import COMMENT, Progress, fraction_read, open_text, pa
 Parsers = Mapping[str, Callable[[str], float]]  # for columns of text; each raises ValueError
 
 MAX_LINE_CHARACTERS = 2**16
+MAX_BLANK_CHARACTERS = 2**24
 _BLOCK_CHARACTERS = 2**21
 _TITLE_LINES = 1000
 _QUOTED_LINES = 100  # in one cell
@@ -98,14 +99,22 @@ class CsvTable:
     def _blocks(self, progress: Progress) -> Iterator[tuple[int, list[str]]]:
         with open_text(self.path) as file:
             first_line = len(list(islice(_lines(file), self._header_line))) + 1
+            blank = 0
             while text := file.read(_BLOCK_CHARACTERS):
                 text += file.readline(MAX_LINE_CHARACTERS + 1)
+                blank = blank + len(text) if text.isspace() else 0
+                if blank > MAX_BLANK_CHARACTERS:
+                    raise InputError(
+                        f"{self.path}: it is blank for more than the limit of {MAX_BLANK_CHARACTERS} characters"
+                    )
+                if blank:
+                    first_line += text.count("\n")
+                    continue
                 lines = text.removesuffix("\n").split("\n")
                 _check_lengths(lines, first_line, self.path)
                 if '"' in text and (unclosed := _join_quoted(lines, _lines(file), self._delimiter)):
                     raise InputError(f"{self.path}: line {first_line + unclosed[0]}: a quote is never closed")
-                if not text.isspace():
-                    yield first_line, lines
+                yield first_line, lines
                 progress(fraction_read(file))
                 first_line += len(lines)
 

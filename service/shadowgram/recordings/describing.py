@@ -179,8 +179,7 @@ def _event_list(events: EventList) -> Iterator[str]:
     if resolution.frame_s.any():
         yield _row("frames", f"{resolution.frame_s.max():.6g} s long; events are spread over their frame", 2)
     if resolution.floats:
-        step_s = resolution.floats.nearest(np.array(events.span()))[1].max()
-        yield _row("rounding", f"32-bit times, up to {step_s:.3g} s apart", 2)
+        yield _row("rounding", f"32-bit times, up to {events.rounding_s:.3g} s apart", 2)
     yield _row("good time", "inferred from the events" if events.good is None else "as the file states", 2)
 
 

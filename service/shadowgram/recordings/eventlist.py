@@ -21,6 +21,7 @@ from shadowgram.recordings.timecolumn import TimeColumn
 from shadowgram.textfiles import Progress, unwatched
 
 SAME_TIME_S = 2e-6  # two copies of one time may differ by this much, as text or in days
+_HARMLESS_ROUNDING_S = 0.2
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,28 @@ class EventList:
     @cached_property
     def good(self) -> list[FloatArray] | None:
         """Each camera's good time, or None if the file states none."""
-        return companions.read_good_time(self.good_tables, self.layout, self.time, self.span)
+        good = companions.read_good_time(self.good_tables, self.layout, self.time, self.span)
+        if self.rounding_s <= _HARMLESS_ROUNDING_S:
+            return good
+        # The float at each end of an interval holds only a part of its time, and would look like a step.
+        inwards = [self.rounding_s, -self.rounding_s]
+        return [goodtime.union(own + inwards) for own in good or [self.survey.covered] * len(self.layout)]
+
+    @cached_property
+    def rounding_s(self) -> float:
+        """The widest step between the times, if they are 32-bit floats; or else 0."""
+        floats = self.resolution and self.resolution.floats
+        return float(floats.nearest(np.array(self.span()))[1].max()) if floats else 0.0
+
+    @property
+    def rounding(self) -> str | None:
+        """A warning, if the times are too coarse to place a burst well."""
+        if self.rounding_s <= _HARMLESS_ROUNDING_S:
+            return None
+        return (
+            f"its times are 32-bit floats, {self.rounding_s:g} s apart, so that much is left out at each end "
+            "of good time and bursts are blurred; write them as 64-bit floats"
+        )
 
     def span(self) -> Span:
         """Return the times of the first event and the last. There must be one."""

@@ -60,7 +60,8 @@ def cut(
     grid = np.arange(math.floor(start / span_s), math.ceil(stop / span_s)) * span_s
     attitude = attitude_during(attitude, start, stop)
     most_records = MAX_ATTITUDES // 2
-    edges = np.r_[grid, events.time[BATCH_EVENTS::BATCH_EVENTS], attitude["time"][most_records::most_records]]
+    full = events.time[BATCH_EVENTS::BATCH_EVENTS], attitude["time"][most_records::most_records]
+    edges = np.concatenate([grid, *full])
     for low, high in pairwise([start, *np.unique(edges[(edges > start) & (edges < stop)]), stop]):
         yield events.batch(low, high, attitude=attitude_during(attitude, low, high), **header)
 

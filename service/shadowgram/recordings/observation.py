@@ -94,9 +94,13 @@ class Observation:
                 causes = "".join(f"; {cause}: {count}" for cause, count in (+events.survey.dropped).items())
                 lacks.append(f"it has no event that {layout.name} can use{causes}")
             elif events.good is not None and not any(map(len, events.good)):
-                lacks.append(f"no interval in {events.good_tables.tables[0].name} stops after it starts")
+                lacks.append(
+                    events.rounding
+                    or f"no interval in {events.good_tables.tables[0].name} stops after it starts"
+                )
             else:
                 usable.append(events)
+                self.warnings += [(name, events.rounding)] if events.rounding else []
         if not usable:
             lacks = lacks or [f"it has no event that {layout.name} can use"]
             self.lacks.append(file.lack or InputError(f"{name}: {lacks[0]}"))

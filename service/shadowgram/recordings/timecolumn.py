@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -18,13 +19,14 @@ USUAL_NAMES = ("time", "time_s")
 RARE_NAMES = (
     *("time_ms", "time_us", "time_ns", "time.jd1", "met", "time_utc", "utc_time", "utc", "datetime"),
     *("timestamp", "unix", "unix_time", "time_unix", "unixtime", "unix_s", "unix_ms", "unix_us", "unix_ns"),
-    *("time_mjd", "mjd", "jd", "date"),
+    *("time_tt", "time_tai", "time_mjd", "mjd", "jd", "date"),
 )
 NAMES = USUAL_NAMES + RARE_NAMES
 
-_DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}(?:$|[T ])", re.IGNORECASE)
+_DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}(?:$|[T ])|.*\b[a-z]{3,9}\b.*\d{4}", re.IGNORECASE)
 _SPACE_AGE_MJD = (33282, 88069)  # 1950 to 2100
 _LIKE_UNIX_S = (9.4e8, 4.1e9)  # 2000 to 2100
+_LIKE_DAYS = (36526, 88069)  # from a spreadsheet's 2000 to the MJD of 2100
 _UNIX_EPOCH = "1970-01-01"
 # astropy's other formats that count SI seconds, and the date and scale that each counts from.
 _COUNTS = {"gps": ("1980-01-06", "UTC"), "cxcsec": ("1998-01-01", "TT"), "unix_tai": ("1970-01-01", "TAI")}
@@ -110,15 +112,16 @@ class TimeColumn:
                 values = table.number(value) + table.number(step, 1) * (values - table.number(pixel))
         return tables.one_a_row(table, name, values), 0.0
 
-    def _first(self) -> float:
-        """Return a typical number at the top of the column, in seconds, or NaN."""
-        chunk = next(self._table.chunks(self.columns()), None) if self.name else None
-        if chunk is None:
-            return 0.0 if self.name is None else np.nan
+    @cached_property
+    def _top(self) -> FloatArray:
+        """The finite numbers at the top of the column, in seconds."""
+        if self.name is None:
+            return np.zeros(1)
+        if (chunk := next(self._table.chunks(self.columns()), None)) is None:
+            return np.empty(0)
         with np.errstate(all="ignore"):
-            values = np.add(*self._parts(chunk, self.name or "")) * self.unit_s
-        values = np.sort(values[np.isfinite(values)][:5])
-        return float(values[len(values) // 2]) if len(values) else np.nan
+            values: FloatArray = np.add(*self._parts(chunk, self.name)) * self.unit_s
+        return values[np.abs(values) < 1e30]
 
     def _read_dates(self, first: str) -> None:
         self._holds_text, self.meaning = True, f"dates in {self._scale or 'UTC'}"
@@ -126,8 +129,8 @@ class TimeColumn:
             midnight = epoch_from_iso(re.split("[Tt ]", first)[0])
         except InputError:
             raise InputError(
-                f"{self._table.path}: {self.name} is {first[:40]!r}, whose day and month are in doubt; "
-                "write dates as 2022-10-12T15:09:35"
+                f"{self._table.path}: {self.name} is {first[:40]!r}, which is not an ISO date; "
+                "write the year, the month and then the day, as in 2022-10-12T15:09:35"
             ) from None
         self.clock = Clock(midnight if self._given is None else self._given, is_dated=True)
 
@@ -148,7 +151,7 @@ class TimeColumn:
         if reference is not None and reference.day > 0 and reference.keyword != "TIMESYS":
             self._count_from(reference)
             return
-        first_s = self._first() + (self.clock.offset_s or 0)
+        first_s = float(np.median(self._top[:5])) + (self.clock.offset_s or 0) if len(self._top) else np.nan
         says_days = words & {"mjd", "jd"} or (isinstance(table, FitsTable) and self.unit_s == 86400)
         # With no reference the standard counts from MJD 0, and astropy writes a reference of JD 0.
         usual = [Reference(0.0, 0.0, "MJD"), Reference(-JD_OF_MJD_0, 0.0, "JD")] if says_days else []
@@ -166,6 +169,11 @@ class TimeColumn:
             lag_s = float(tai_minus_utc_s(np.array([first_s]))[0])
             self.clock = replace(self.clock, epoch_tai_ns=round(lag_s * 1e9), is_dated=True, is_unix=True)
             self.meaning = "Unix time"
+        elif not unit and _LIKE_DAYS[0] < first_s < _LIKE_DAYS[1] and 0 < np.ptp(self._top) < 1:
+            self.warnings.append(
+                f"{self.name} is read as seconds, and looks like a count of days; "
+                "if it is one, head it `time (mjd)`, or `time (d)` and give --epoch"
+            )
         elif is_like_unix:
             self.warnings.append(
                 f"{self.name} starts at {first_s:.0f}, which may be Unix time, so alerts have no UTC; "
