@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from os import PathLike
 from pathlib import Path
 
+import structlog
+
 from shadowgram.config import load_config
 from shadowgram.errors import InputError
 from shadowgram.instrument.clock import epoch_from_iso
@@ -31,7 +33,12 @@ def replay(
     `epoch` is the UTC date of stream time 0, and `attitude` a quaternion (x, y, z, w) or a file with a
     history; each takes the place of what the files say. With `candidates`, excesses that have no position
     are yielded too. Raises `InputError` for a bad argument, and while iterating for a bad event file.
+    Warnings go to `logging`, unless the program has configured structlog.
     """
+    if not structlog.is_configured():  # its default is standard output, which is the caller's
+        structlog.configure(
+            [structlog.dev.ConsoleRenderer(colors=False)], logger_factory=structlog.stdlib.LoggerFactory()
+        )
     paths = [Path(files)] if isinstance(files, str | PathLike) else [*map(Path, files)]
     if not paths:
         raise InputError("there is no file to replay")

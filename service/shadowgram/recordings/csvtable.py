@@ -105,7 +105,7 @@ class CsvTable:
                 blank = blank + len(text) if text.isspace() else 0
                 if blank > MAX_BLANK_CHARACTERS:
                     raise InputError(
-                        f"{self.path}: it is blank for more than the limit of {MAX_BLANK_CHARACTERS} characters"
+                        f"{self.path}: blank for more than the limit of {MAX_BLANK_CHARACTERS} characters"
                     )
                 if blank:
                     first_line += text.count("\n")
