@@ -68,3 +68,10 @@ def test_an_unreported_slew_moves_the_sky_and_not_the_records():
     assert pointing.history(0, 9)["quaternion"].tolist() == [[0, 0, 0, 1]]
     seen = pointing.directions(np.array([0.0, 0, 1]), np.array([5.0]))
     np.testing.assert_allclose(seen[0], vector_from_angles(10, 180), atol=1e-12)
+
+
+def test_a_source_enters_and_leaves_the_field_where_the_walls_say():
+    source = SteadySource(rate_hz=300, theta_deg=120)
+    times = photons(duration_s=480, background_hz=0, steady_sources=[source], scan_deg_per_min=30).time
+    edge_deg = np.degrees(np.arctan((360 + 120) / 2 / 187.3))
+    assert times[[0, -1]] / 2 == pytest.approx([120 - edge_deg, 120 + edge_deg], abs=1.5)

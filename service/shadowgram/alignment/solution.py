@@ -134,7 +134,7 @@ class Problem:
     def prediction_errors_mm(self, solution: Solution) -> FloatArray:
         """Return the error that a fit's own errors give each sighted shadow."""
         variances: FloatArray = ((self.jacobian @ solution.covariance) * self.jacobian).sum(axis=1)
-        return np.sqrt(variances.clip(0))
+        return np.asarray(np.sqrt(variances.clip(0)), np.float64)
 
     def sighted_error_mm(self, solution: Solution) -> float:
         """Return `field_error_mm` for the part of the field where sources were seen."""

@@ -70,6 +70,10 @@ class Pointing:
                 still = still @ _turn_back(np.eye(3), turn.axis, np.full(3, first))
         return np.broadcast_to(vectors @ (still @ self._boresight.as_matrix()), (len(times), 3))
 
+    def turned_rad(self, start: float, stop: float) -> float:
+        """Return the most that any direction can move between two times."""
+        return sum(float(np.ptp(turn.angles(np.array([start, stop])))) for turn in self._turns)
+
     def history(self, start: float, stop: float) -> NDArray[np.void]:
         """Return the attitude records that the spacecraft sends between two times."""
         scenario = self._scenario

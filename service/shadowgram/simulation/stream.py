@@ -60,6 +60,7 @@ class _Emitter:
     bins_at: Callable[[FloatArray], IntArray]  # the bin, or LOST, of a photon at each time
     photon_index: float | None = None
     band: int | None = None  # that all its photons lie in
+    is_unseen: Callable[[float, float], bool] = lambda start, stop: False  # throughout these times
 
 
 def simulate(
@@ -166,6 +167,12 @@ def _emitters(
     def traced(through: Tracer, sky: FloatArray, times: FloatArray) -> IntArray:
         return through.trace(pointing.directions(sky, times), rng)
 
+    def unseen(sky: FloatArray, start: float, stop: float) -> bool:
+        # Only in a scan: elsewhere, skipping photons would change what a stored seed gives.
+        return bool(scenario.scan_deg_per_min) and tracer.is_blind_to(
+            pointing.directions(sky, np.array([start]))[0], pointing.turned_rad(start, stop)
+        )
+
     def among(bins: IntArray, times: FloatArray) -> IntArray:
         return rng.choice(bins, len(times))
 
@@ -193,7 +200,8 @@ def _emitters(
         profile = light_curve(source, span.start, span.stop, source.rate_hz, rng)
         sky = pointing.sky_vector(source, span.start)
         for band, through, arriving in parts:
-            yield _Emitter(profile.scaled(arriving), partial(traced, through, sky), source.photon_index, band)
+            bins_at, is_unseen = partial(traced, through, sky), partial(unseen, sky)
+            yield _Emitter(profile.scaled(arriving), bins_at, source.photon_index, band, is_unseen)
     for noise in scenario.noisy_pixels:
         start, stop = np.clip((noise.start_s, noise.stop_s), span.start, span.stop)
         profile = profiles.pulse(start, stop - start, noise.rate_hz * (stop - start))
@@ -214,7 +222,11 @@ def _chunks(good: FloatArray, emitters: list[_Emitter]) -> Iterator[tuple[float,
     for start, end in good:
         while start < end:
             stop = min((start // _CHUNK_S + 1) * _CHUNK_S, end)
-            active = [each for each in emitters if each.profile.expected(start, stop) > 0]
+            active = [
+                each
+                for each in emitters
+                if each.profile.expected(start, stop) > 0 and not each.is_unseen(start, stop)
+            ]
             while (
                 sum(each.profile.expected(start, stop) for each in active) > _CHUNK_PHOTONS
                 and start < (middle := (start + stop) / 2) < stop

@@ -24,6 +24,7 @@ class Tracer:
         self.instrument = instrument
         self.responses = [instrument.response(number, band) for number in range(len(instrument.cameras))]
         self._to_instrument = [camera.to_instrument for camera in instrument.cameras]
+        self._widest_rad = np.array([_widest_rad(camera) for camera in instrument.cameras])
         detectors = [camera.detector for camera in instrument.cameras]
         response = instrument.live * (1.0 if efficiency is None else efficiency)
         self._chance = response / response.max()
@@ -50,6 +51,11 @@ class Tracer:
             bins[photons] = np.where(hit == LOST, LOST, first_bins[number] + hit)
         return np.where(rng.random(len(bins)) < self._chance[bins], bins, LOST)
 
+    def is_blind_to(self, direction: FloatArray, margin_rad: float) -> bool:
+        """Return True only if no photon from within `margin_rad` of `direction` can reach a detector."""
+        cosines = np.array([direction @ matrix[:, 2] for matrix in self._to_instrument])
+        return bool((np.arccos(cosines.clip(-1, 1)) > self._widest_rad + margin_rad).all())
+
     def detect(self, directions: FloatArray, rng: np.random.Generator) -> IntArray:
         """Trace photons from each direction until one is detected. It is `LOST` only outside the field."""
         bins = np.full(len(directions), LOST)
@@ -74,6 +80,18 @@ class Tracer:
             bins = self.detect(np.broadcast_to(direction, (min(_ROUND, counts - done), 3)), rng)
             image += np.bincount(bins[bins != LOST], minlength=len(image))
         return image
+
+
+def _widest_rad(camera: Camera) -> float:
+    """Return the slant of the ray from a corner of the detector to the far corner of the mask."""
+    mask, detector = camera.mask, camera.detector
+    if mask is None or camera.height_mm is None:
+        return math.pi / 2
+    spans = np.multiply(mask.pattern.shape[::-1], mask.element_mm) + np.multiply(
+        detector.bins, detector.pitch_mm
+    )
+    reach = spans / 2 + np.abs(np.subtract(mask.offset_mm, detector.offset_mm))
+    return math.atan(math.hypot(*reach) / camera.height_mm)
 
 
 @kernel
