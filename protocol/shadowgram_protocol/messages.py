@@ -8,6 +8,7 @@ Utc = Annotated[str, Field(pattern=r"^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{6}Z$")]
 Longitude = Annotated[float, Field(ge=0, lt=360)]
 Latitude = Annotated[float, Field(ge=-90, le=90)]
 OffAxis = Annotated[float, Field(ge=0, le=90)]
+Polar = Annotated[float, Field(ge=0, le=180)]
 Positive = Annotated[float, Field(gt=0)]
 Probability = Annotated[float, Field(gt=0, lt=1)]
 
@@ -35,6 +36,17 @@ class CredibleRegion(Message):
     """Closed rings of [theta, phi] [deg]."""
     sky_rings: list[list[tuple[Longitude, Latitude]]] | None = None
     """The same rings as ICRS [ra, dec] [deg]."""
+    wide_instrument_rings: list[list[tuple[Polar, Longitude]]] | None = None
+    """The rings of a region that reaches beyond theta 90 [deg]. instrument_rings is then empty."""
+
+
+class Pulse(Message):
+    """A stretch of time in which a burst was seen."""
+
+    start_stream_time: float
+    """Its start [s of stream time]."""
+    duration: Positive
+    """Its length [s]."""
 
 
 class Detection(Message):
@@ -91,6 +103,17 @@ class Candidate(Detection):
 
     topic: ClassVar[str] = "candidate"
 
+    best_theta: Polar | None = None
+    """Angle from the boresight of the highest peak in the excess's image [deg]."""
+    best_phi: Longitude | None = None
+    """Azimuth of that peak [deg]."""
+    best_ra: Longitude | None = None
+    """ICRS right ascension of that peak [deg]. Left out without a valid attitude."""
+    best_dec: Latitude | None = None
+    """ICRS declination of that peak [deg]. Left out without a valid attitude."""
+    best_probability: Probability | None = None
+    """Probability that the excess came from that peak, at even odds that it came through the mask at all."""
+
 
 class Alert(Detection):
     """A transient that the mask confirms, an update of it, or its retraction, which has no position."""
@@ -111,6 +134,8 @@ class Alert(Detection):
     """Energies that gave the position [keV]. Left out if they are unbounded."""
     instrument_theta: OffAxis | None = None
     """Angle of the posterior's maximum from the boresight [deg]."""
+    wide_instrument_theta: Polar | None = None
+    """The same, in its place, if it is beyond 90 [deg]."""
     instrument_phi: Longitude | None = None
     """Azimuth of the posterior's maximum, from +x toward +y [deg]."""
     ra: Longitude | None = None
@@ -129,6 +154,36 @@ class Alert(Detection):
     """The 0.683, 0.955 and 0.997 highest-density regions, in that order."""
     known_source: str | None = None
     """The entry of the operator's catalogue that agrees with the position."""
+    watched_position: bool | None = None
+    """True if the burst is too faint for the whole field, and was confirmed at a position known beforehand."""
+    pulses: list[Pulse] | None = None
+    """Every pulse of this burst so far, in order."""
+    t90: Positive | None = None
+    """Time that holds the central 90% of net_counts [s]. It and those below are of the pulses that are over."""
+    t90_error: Positive | None = None
+    """Standard error of t90 [s]."""
+    t50: Positive | None = None
+    """Time that holds the central 50% of net_counts [s]."""
+    t50_error: Positive | None = None
+    """Standard error of t50 [s]."""
+    net_counts: float | None = None
+    """Photons detected from the source, all bands together."""
+    net_counts_error: Positive | None = None
+    """Standard error of net_counts."""
+    peak_rate: float | None = None
+    """The source's highest rate over peak_rate_duration [counts/s]."""
+    peak_rate_error: float | None = None
+    """Standard error of peak_rate [counts/s]."""
+    peak_rate_duration: Positive | None = None
+    """A second, or less if that would dilute the peak [s]."""
+    hardness_ratio: float | None = None
+    """The source's counts in the upper half of the bands, over those in the lower half."""
+    hardness_ratio_error: Positive | None = None
+    """Standard error of hardness_ratio."""
+    energy_range_soft: tuple[float, float] | None = None
+    """The lower half of the bands [keV]."""
+    energy_range_hard: tuple[float, float] | None = None
+    """The upper half of the bands [keV]. Left out if it is unbounded."""
     healpix_url: str | None = None
     """Where the daemon serves the multi-order HEALPix map."""
     healpix_file: str | None = None

@@ -8,17 +8,30 @@ if TYPE_CHECKING:
     from shadowgram.inference.locate import locate
     from shadowgram.inference.posterior import Posterior, Region
     from shadowgram.instrument.model import Instrument, load_instrument
+    from shadowgram.pipeline import Pipeline
+    from shadowgram.replaying import replay
 
-__all__ = ["InputError", "Instrument", "Posterior", "Region", "load_instrument", "locate"]
+__all__ = [
+    "InputError",
+    "Instrument",
+    "Pipeline",
+    "Posterior",
+    "Region",
+    "load_instrument",
+    "locate",
+    "replay",
+]
 
 # Imported on first use, so that commands which need no numerics start at once.
 _HOMES = {
     "InputError": "errors",
     "Instrument": "instrument.model",
+    "Pipeline": "pipeline",
     "Posterior": "inference.posterior",
     "Region": "inference.posterior",
     "load_instrument": "instrument.model",
     "locate": "inference.locate",
+    "replay": "replaying",
 }
 
 

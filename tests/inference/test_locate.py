@@ -4,9 +4,9 @@ from matplotlib.path import Path
 from scipy.stats import binom
 
 import shadowgram
-from shadowgram.inference.background import flat_background
-from shadowgram.inference.likelihood import Likelihood, Observation
-from shadowgram.inference.locate import posterior_of
+from shadowgram.inference.likelihood import Likelihood
+from shadowgram.inference.locate import flat_background, observation_of
+from shadowgram.inference.matched_filter import MatchedFilter
 from shadowgram.inference.posterior import Posterior
 from shadowgram.inference.search import search
 from shadowgram.instrument.frames import (
@@ -18,6 +18,7 @@ from shadowgram.instrument.frames import (
     vector_from_tangent,
 )
 from shadowgram.instrument.shadow import area_shares
+from shadowgram.instrument.table import tau_table
 from tests import instruments
 from tests.inference import reference
 
@@ -44,8 +45,18 @@ def locate(instrument, g, b, ratio, **options):
 
 
 def observation(instrument, g, b, ratio, method="exact"):
+    return observation_of(instrument, *cells(instrument, g, b, ratio, method))
+
+
+def cells(instrument, g, b, ratio, method="exact"):
     known = flat_background(b[None].astype(float), ratio, method == "exact")
-    return Observation(instrument, g[None].astype(float), known, area_shares(instrument)[None])
+    return g[None].astype(float), known, area_shares(instrument)[None]
+
+
+def searched(instrument, g, b, ratio, max_tangent=np.inf):
+    estimate = MatchedFilter.of_counts(tau_table(instrument), *cells(instrument, g, b, ratio), max_tangent)
+    likelihood = Likelihood(observation(instrument, g, b, ratio), "exact")
+    return search(estimate, likelihood), likelihood
 
 
 def angles(tangent):
@@ -121,11 +132,8 @@ def test_the_regions_of_a_faint_burst_match_a_plain_grid_over_the_prior(crossed)
 @pytest.mark.parametrize(("omega", "background"), [(40, 0.2), (600, 10), (50_000, 10)])
 def test_refining_further_changes_no_area_by_5_percent(request, name, omega, background):
     instrument, rng = request.getfixturevalue(name), np.random.default_rng(5)
-    seen = observation(
-        instrument, *draw(instrument, rng, rng.uniform(-0.3, 0.3, 2), omega, background, 0.02), 0.02
-    )
-    likelihood = Likelihood(seen, "exact")
-    tiles = search(seen, likelihood, np.inf)
+    counts = draw(instrument, rng, rng.uniform(-0.3, 0.3, 2), omega, background, 0.02)
+    tiles, likelihood = searched(instrument, *counts, 0.02)
     finer = tiles.refined(likelihood, strictness=8)
     assert len(finer) > len(tiles)
     for level in LEVELS:
@@ -149,8 +157,7 @@ def test_rings_enclose_the_area_and_the_directions_of_their_region(crossed):
 
 def test_the_compiled_raster_is_the_density_at_its_points(crossed):
     counts = draw(crossed, np.random.default_rng(6), (0.2, 0.1), 170, 100, 0.1)
-    seen = observation(crossed, *counts, 0.1)
-    tiles = search(seen, Likelihood(seen, "exact"), 0.3)
+    tiles, _ = searched(crossed, *counts, 0.1, 0.3)
     x, y = ((lines[1:] + 2 * lines[:-1]) / 3 for lines in tiles.grid_lines(2))
     expected = tiles.at(*np.meshgrid(x, y))
     assert 0.01 < np.isfinite(expected).mean() < 1
@@ -222,10 +229,10 @@ def test_one_strip_camera_gives_a_stripe(tmp_path):
 
 
 def test_a_systematic_error_adds_in_quadrature(plane):
-    seen = observation(plane, *draw(plane, np.random.default_rng(14), (0.003, 0.002), 2000, 50, 0.02), 0.02)
-    plain = posterior_of(seen, "exact").radius_deg(0.683)
+    posterior = locate(plane, *draw(plane, np.random.default_rng(14), (0.003, 0.002), 2000, 50, 0.02), 0.02)
+    plain = posterior.radius_deg(0.683)
     for systematic in (plain / 10, plain, 30 * plain):
-        assert posterior_of(seen, "exact", None, systematic).radius_deg(0.683) == pytest.approx(
+        assert posterior.widened(systematic).radius_deg(0.683) == pytest.approx(
             np.hypot(plain, systematic), rel=0.04
         )
 

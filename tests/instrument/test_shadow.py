@@ -12,7 +12,7 @@ from shadowgram.instrument.frames import (
 )
 from shadowgram.instrument.masks import mura_mask, random_mask
 from shadowgram.instrument.shadow import open_fractions, tau
-from shadowgram.instrument.table import tau_table
+from shadowgram.instrument.table import tau_table, tau_tables
 from tests import instruments
 from tests.inference import reference
 
@@ -90,7 +90,10 @@ def test_the_table_correlates_as_direct_sums_do(tmp_path, make, tolerance):
 
 def test_the_cache_is_used_follows_the_geometry_and_heals(tmp_path, monkeypatch):
     monkeypatch.setenv("SHADOWGRAM_CACHE", str(tmp_path / "cache"))
-    build = tau_table.__wrapped__
+
+    def build(instrument):
+        return tau_tables.__wrapped__(instrument)[0]
+
     small = instruments.plane(tmp_path, (12, 10))
     expected = build(small).open_area
     (path,) = (tmp_path / "cache").iterdir()

@@ -4,7 +4,7 @@ import numpy as np
 
 from shadowgram.pipeline import Pipeline
 from shadowgram.simulation import Burst, Scenario, simulate
-from shadowgram.studies.streams import alert_for, last_records
+from shadowgram.studies.streams import alert_for, last_records, pulses_of
 from shadowgram.trigger.settings import TriggerSettings
 
 LEVEL = (0.0, 0.0, 0.0, 1.0)  # the attitude at which the instrument frame is ICRS
@@ -29,10 +29,11 @@ class Run:
         self.candidates = [n.message for n in self.notices if n.message.topic == "candidate"]
         self.counters = self.pipeline.status().counters
 
-    def assert_each_burst_has_its_own_alert_and_no_other(self):
-        unclaimed = sorted(self.records, key=lambda record: record.message.trigger_stream_time)
+    def assert_each_burst_is_placed_and_nothing_else(self):
+        """Each must be a pulse of its own. Those from one direction may share an id."""
+        unclaimed = [pulse for record in self.records for pulse in record.message.pulses or [None]]
         for each in self.scenario.bursts:
-            record = alert_for(self.instrument, each, unclaimed)
+            record = alert_for(self.instrument, each, self.records)
             assert record, f"no alert for the burst at {each.start_s} s"
-            unclaimed.remove(record)
-        assert [record.message.trigger_stream_time for record in unclaimed] == []
+            unclaimed.remove(next(pulse for pulse in pulses_of(record, each) if pulse in unclaimed))
+        assert unclaimed == []

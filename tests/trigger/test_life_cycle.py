@@ -57,8 +57,8 @@ def test_an_initial_alert_comes_early_and_updates_use_the_whole_burst(plane):
 def test_bursts_seconds_apart_are_separate_even_from_one_source(request, name):
     bursts = [burst(20, 0.1, 30), burst(22, 0.1, 30), burst(25, 4, 100, shape="fred"), burst(31, 1)]
     Run(
-        request.getfixturevalue(name), duration_s=36, bursts=bursts
-    ).assert_each_burst_has_its_own_alert_and_no_other()
+        request.getfixturevalue(name), {"episode_gap_s": 0}, duration_s=36, bursts=bursts
+    ).assert_each_burst_is_placed_and_nothing_else()
 
 
 @both
@@ -66,24 +66,24 @@ def test_a_second_source_during_a_burst_gets_its_own_alert(request, name):
     bursts = [burst(20, 12, 50), burst(26, 0.5, 15, theta_deg=15, phi_deg=200)]
     Run(
         request.getfixturevalue(name), duration_s=38, bursts=bursts
-    ).assert_each_burst_has_its_own_alert_and_no_other()
+    ).assert_each_burst_is_placed_and_nothing_else()
 
 
 def test_a_camera_with_no_mask_beside_one_with_a_mask(tmp_path):
     camera = plane_camera(tmp_path)
     counter = '[[cameras]]\nname = "bare"\n[cameras.detector]\nbins = [1, 1]\npitch_mm = [50, 50]\n'
     mixed = instruments.load(tmp_path, "mixed", counter, camera, counter)
-    Run(mixed, duration_s=45, bursts=[burst(20, snr=25)]).assert_each_burst_has_its_own_alert_and_no_other()
+    Run(mixed, duration_s=45, bursts=[burst(20, snr=25)]).assert_each_burst_is_placed_and_nothing_else()
 
 
 def test_a_million_counts_give_one_alert(crossed):
     run = Run(crossed, duration_s=45, efficiency_scatter=0.3, bursts=[burst(20, 0.3, 1000)])
-    run.assert_each_burst_has_its_own_alert_and_no_other()
+    run.assert_each_burst_is_placed_and_nothing_else()
 
 
 def test_a_slow_transient_is_found_by_its_image_alone_and_only_once(plane):
     run = Run(plane, {"rate_sigma": 100}, duration_s=700, background_hz=100, bursts=[burst(300, 400, 25)])
-    run.assert_each_burst_has_its_own_alert_and_no_other()
+    run.assert_each_burst_is_placed_and_nothing_else()
     assert (run.alerts[0].trigger_type, run.alerts[0].rate_snr) == ("image", None)
     assert run.alerts[-1].image_duration > 100
 

@@ -21,7 +21,7 @@ def test_a_tenfold_ramp(request, name):
         background_profile=[(30, 1), (230, 10)],
         bursts=[burst(130)],
     )
-    run.assert_each_burst_has_its_own_alert_and_no_other()
+    run.assert_each_burst_is_placed_and_nothing_else()
     assert 0 < len(run.candidates) <= 240 / 30
 
 
@@ -33,13 +33,13 @@ def test_noisy_bins_are_masked_while_noisy_and_then_released(request, name, widt
     run = Run(
         request.getfixturevalue(name), duration_s=50, noisy_pixels=[noise], bursts=[burst(20), burst(30)]
     )
-    run.assert_each_burst_has_its_own_alert_and_no_other()
+    run.assert_each_burst_is_placed_and_nothing_else()
     assert run.counters["veto_noisy_bins"] == run.counters["released_bins"] == size[0] * size[1]
 
 
 def test_a_pixel_that_was_always_hot_is_masked(plane):
     run = Run(plane, duration_s=30, noisy_pixels=[NoisyPixels(rate_hz=250, x=20, y=9)], bursts=[burst(25)])
-    run.assert_each_burst_has_its_own_alert_and_no_other()
+    run.assert_each_burst_is_placed_and_nothing_else()
     assert np.argwhere(run.pipeline.view().masked[0]).tolist() == [[9, 20]]
 
 
@@ -49,7 +49,7 @@ def test_showers_are_removed_and_counted(request, name):
     run = Run(
         request.getfixturevalue(name), duration_s=25, showers=showers, bursts=[burst(15), burst(20, 0.02)]
     )
-    run.assert_each_burst_has_its_own_alert_and_no_other()
+    run.assert_each_burst_is_placed_and_nothing_else()
     assert (run.counters["veto_shower"], run.candidates) == (40, [])
 
 
@@ -73,14 +73,14 @@ def test_a_gap_is_dead_time(request, name):
     run = Run(
         request.getfixturevalue(name), duration_s=250, gaps=[(20, 220), (235, 237.3)], bursts=[burst(222)]
     )
-    run.assert_each_burst_has_its_own_alert_and_no_other()
+    run.assert_each_burst_is_placed_and_nothing_else()
     assert run.candidates == []
 
 
 def test_a_detector_that_is_switched_off_is_dead_time_too(plane):
     off = [(20, 1), (20, 0), (80, 0), (80, 1)]
     run = Run(plane, duration_s=95, background_profile=off, bursts=[burst(83)])
-    run.assert_each_burst_has_its_own_alert_and_no_other()
+    run.assert_each_burst_is_placed_and_nothing_else()
     assert run.candidates == []
 
 
@@ -96,13 +96,14 @@ def test_a_slew_with_a_bright_steady_source_whether_reported_or_not(request, nam
         steady_sources=BRIGHT,
         bursts=[burst(100, snr=20)],
     )
-    run.assert_each_burst_has_its_own_alert_and_no_other()
+    run.assert_each_burst_is_placed_and_nothing_else()
     assert run.counters["veto_slew" if attitude else "veto_sky_changed"] >= 1
 
 
 def test_a_stale_attitude_gives_no_sky_position(plane):
     run = Run(
         plane,
+        {"episode_gap_s": 0},
         duration_s=50,
         attitude=LEVEL,
         attitude_lost=[(20, 35)],
@@ -122,7 +123,7 @@ def test_steady_sources_and_uneven_pixels_are_background(request, name):
         efficiency_scatter=0.3,
         bursts=[burst(100, 8, phi_deg=200)],
     )
-    run.assert_each_burst_has_its_own_alert_and_no_other()
+    run.assert_each_burst_is_placed_and_nothing_else()
 
 
 @both
@@ -130,11 +131,11 @@ def test_steady_sources_and_uneven_pixels_are_background(request, name):
 def test_a_steady_source_does_not_seem_to_change_when_the_background_does(request, name, profile):
     scenario = {"duration_s": 100, "background_profile": profile, "steady_sources": BRIGHT}
     run = Run(request.getfixturevalue(name), bursts=[burst(80, 2, 25, phi_deg=200)], **scenario)
-    run.assert_each_burst_has_its_own_alert_and_no_other()
+    run.assert_each_burst_is_placed_and_nothing_else()
     assert "veto_sky_changed" not in run.counters
 
 
 def test_a_burst_in_the_trough_of_a_pulsing_background_is_placed(plane):
     pulses = [(5 * n, 1.0 if n % 2 else 2.0) for n in range(13)]
     run = Run(plane, duration_s=50, background_hz=4000, background_profile=pulses, bursts=[burst(34, 2)])
-    run.assert_each_burst_has_its_own_alert_and_no_other()
+    run.assert_each_burst_is_placed_and_nothing_else()

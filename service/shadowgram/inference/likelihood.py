@@ -1,95 +1,129 @@
-"""The likelihood of a direction, given the counts of a burst and what is known of their background."""
+"""The likelihood of a direction, given the counts of a burst and what is known of their background.
 
+The log likelihoods of slices of time, of cameras and of energy bands add, at one shared omega.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from shadowgram.arrays import BoolArray, FloatArray, IntArray
 from shadowgram.inference.amplitude import LitCells, log_marginal_likelihood, term_table
-from shadowgram.inference.background import Background
-from shadowgram.inference.casting import Caster
-from shadowgram.instrument.model import Instrument
-from shadowgram.instrument.shadow import optics_of
+from shadowgram.inference.casting import Caster, View
+from shadowgram.inference.exposure import Exposure
+from shadowgram.instrument.frames import vector_from_tangent
+from shadowgram.instrument.table import turn_into
 
 Method = Literal["exact", "approximate"]
 
 _CHUNK_VALUES = 2**21  # open fractions held at once
 
 
+class Background(NamedTuple):
+    """A gamma distribution for the expected background counts of each cell during the burst."""
+
+    shape: FloatArray
+    scale: FloatArray
+
+    @property
+    def mean(self) -> FloatArray:
+        """The expected counts."""
+        return self.shape * self.scale
+
+
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """A burst, in cells indexed [energy band, bin number]."""
+    """A burst. The share of its omega in an open cell is that of `rates` times the live time."""
 
-    instrument: Instrument
-    gross: FloatArray
-    background: Background
-    share: FloatArray  # of a source's counts, were every bin open; zero in cells that are not to be used
+    exposure: Exposure
+    background: Background  # by lit cell
+    rates: FloatArray  # [band, bin]; zero in cells that are not to be used
+    excess: float  # counts that are clearly the burst's
+    # What a direction [n, 3] gains in log likelihood when the background's fluxes are fitted to suit it.
+    leeway: Callable[[FloatArray], FloatArray] | None = None
 
 
 class Likelihood:
-    """Equation 1 or 2, integrated over omega, relative to the likelihood of no source."""
+    """Equation 1 or 2, integrated over omega, relative to the likelihood of no source.
 
-    def __init__(self, observation: Observation, method: Method) -> None:
-        gross, background, share = observation.gross, observation.background, observation.share
-        self._cameras = optics_of(observation.instrument)
+    Its directions are tangents in `frame`.
+    """
 
-        # Only cells with counts enter the sum over bins.
-        lit = (gross > 0) & (share > 0)
-        wanted, columns, kind_of_cell = [], [], []
+    def __init__(self, observation: Observation, method: Method, frame: FloatArray | None = None) -> None:
+        exposure, (shape, scale), rates = observation.exposure, observation.background, observation.rates
+        geometry, everything = exposure.geometry, np.arange(len(exposure.bin))
+        self._frame, self._leeway = np.eye(3) if frame is None else frame, observation.leeway
+        rates = rates / (geometry.by_camera(rates).sum(axis=0) @ exposure.live_s)
+        share = rates.ravel()[exposure.cells]
+
+        self._views: list[View] = []
+        columns, kind_of_cell = [], []
         kinds: list[FloatArray] = []
-        for optics in self._cameras:
-            bands, bins = np.nonzero(lit[:, optics.bins])
-            is_wanted = lit[:, optics.bins].any(axis=0)
-            cell = (bands, bins + optics.bins.start)
-            rows = np.column_stack([gross[cell], background.shape[cell], background.scale[cell], share[cell]])
-            order, is_new = _grouped(rows)
-            wanted.append(np.flatnonzero(is_wanted))
-            columns.append((np.cumsum(is_wanted) - 1)[bins[order]])
-            kind_of_cell.append(sum(len(earlier) for earlier in kinds) + np.cumsum(is_new) - 1)
-            kinds.append(rows[order[is_new]])
+        for cameras, bands in geometry.responses:
+            is_lit, by_bin = np.isin(exposure.band, bands) & (share > 0), rates[bands].sum(axis=0)
+            for each, rows in zip(exposure.slices, exposure.rows, strict=True) if by_bin.any() else ():
+                lit = everything[rows][is_lit[rows]]
+                for optics in cameras:
+                    live_s = each.live_s[optics.camera]
+                    cell = lit[geometry.camera_of_bin[exposure.bin[lit]] == optics.camera]
+                    bins = exposure.bin[cell] - optics.bins.start
+                    is_wanted = np.bincount(bins, minlength=optics.x.bins * optics.y.bins) > 0
+                    table = np.column_stack(
+                        [exposure.counts[cell], shape[cell], scale[cell], share[cell] * live_s]
+                    )
+                    order, is_new = _grouped(table)
+                    columns.append((np.cumsum(is_wanted) - 1)[bins[order]])
+                    kind_of_cell.append(sum(map(len, kinds)) + np.cumsum(is_new) - 1)
+                    kinds.append(table[order[is_new]])
+                    turn = turn_into(optics, each.turned(self._frame.T).T)
+                    weight = (by_bin[optics.bins] * live_s).astype(np.float32)
+                    self._views.append(View(optics, turn, np.flatnonzero(is_wanted), weight))
         first, first_kind = (np.cumsum([0, *map(len, parts)]) for parts in (columns, kinds))
         self._cells = LitCells(first, first_kind, np.concatenate(columns), np.concatenate(kind_of_cell))
 
-        expected = background.mean
-        excess = float((gross - expected)[share > 0].sum())
-        self._omega = max(excess, float(np.sqrt(expected[share > 0].sum() + 1)))
-        self._table = term_table(
-            np.concatenate(kinds), method == "exact", float(gross[lit].sum()), max(excess, 0.0)
-        )
-        fluxes = len(self._table.flux)
-        self._new_caster = partial(
-            Caster, self._cameras, wanted, share.sum(axis=0).astype(np.float32), fluxes
-        )
-        self._caster = self._new_caster()
-        self._chunk = max(_CHUNK_VALUES // (max(map(len, wanted)) + fluxes), 1)
+        counts, excess = float(exposure.counts[share > 0].sum()), max(observation.excess, 0.0)
+        self._omega = max(excess, float(np.sqrt(counts + 1)))
+        self._table = term_table(np.concatenate(kinds), method == "exact", counts, excess)
+        self._caster = Caster(self._views, len(self._table.flux))
+        widest = max(len(view.wanted) for view in self._views)
+        self._chunk = max(_CHUNK_VALUES // (len(self._views) * (widest + len(self._table.flux))), 16)
 
     @property
-    def is_separable(self) -> bool:
-        """Whether every camera codes one axis alone, so that many directions share each shadow."""
-        return not any(optics.x.is_coded and optics.y.is_coded for optics in self._cameras)
+    def strictness(self) -> float:
+        """The few bins of a one-dimensional camera make a kinked likelihood, and a cheap one."""
+        return 1.0 if any(view.optics.x.is_coded and view.optics.y.is_coded for view in self._views) else 2.5
 
     @property
     def cost(self) -> float:
         """The work of one direction, in units of about a nanosecond."""
         cells = np.diff(self._cells.first)
-        return 300 + sum(
-            10.0 * lit + optics.x.bins * optics.y.bins + 2000
-            for optics, lit in zip(self._cameras, cells, strict=True)
-            if optics.x.is_coded and optics.y.is_coded
+        return (
+            300
+            + 30.0 * cells.sum() * (self._leeway is not None)
+            + sum(
+                10.0 * lit + view.optics.x.bins * view.optics.y.bins + 2000
+                for view, lit in zip(self._views, cells, strict=True)
+                if not view.is_separable
+            )
         )
 
     def __call__(self, tan_x: FloatArray, tan_y: FloatArray) -> FloatArray:
         """Return the log likelihood of each direction; -inf outside the field."""
-        if self.is_separable:
-            return log_marginal_likelihood(self._table, self._cells, self._caster(tan_x, tan_y), self._omega)
-        # Directions with the same x share half the work of their shadows, which are too large to keep.
-        order, result = np.lexsort((tan_y, tan_x)), np.empty(len(tan_x))
-        for start in range(0, len(order), self._chunk):
-            part = order[start : start + self._chunk]
-            shadows = self._new_caster()(tan_x[part], tan_y[part])
-            result[part] = log_marginal_likelihood(self._table, self._cells, shadows, self._omega)
+        if all(view.is_separable for view in self._views):
+            result = log_marginal_likelihood(
+                self._table, self._cells, self._caster(tan_x, tan_y), self._omega
+            )
+        else:
+            # Directions with the same x share half the work of their shadows, which are too large to keep.
+            order, result = np.lexsort((tan_y, tan_x)), np.empty(len(tan_x))
+            for start in range(0, len(order), self._chunk):
+                part = order[start : start + self._chunk]
+                shadows = Caster(self._views, len(self._table.flux))(tan_x[part], tan_y[part])
+                result[part] = log_marginal_likelihood(self._table, self._cells, shadows, self._omega)
+        if self._leeway is not None:
+            result += self._leeway(vector_from_tangent(tan_x, tan_y) @ self._frame.T)
         return result
 
 

@@ -2,27 +2,33 @@
 
 import math
 from collections.abc import Sequence
-from typing import Literal, get_args
+from functools import lru_cache, partial
+from typing import get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from shadowgram.arrays import FloatArray
 from shadowgram.errors import InputError
-from shadowgram.inference.background import flat_background, pooled_background
-from shadowgram.inference.likelihood import Likelihood, Method, Observation
+from shadowgram.inference.exposure import Exposure, Slice
+from shadowgram.inference.gain import Gains, measured_gains, pooled
+from shadowgram.inference.likelihood import Background, Likelihood, Observation
+from shadowgram.inference.matched_filter import MatchedFilter
+from shadowgram.inference.position import IGNORABLE_VARIANCE, MethodChoice, calibrated_method
 from shadowgram.inference.posterior import Posterior
 from shadowgram.inference.search import search
-from shadowgram.inference.systematic import widened
+from shadowgram.inference.survey import Survey
+from shadowgram.instrument.frames import vector_from_tangent
+from shadowgram.instrument.geometry import Geometry, geometry_of
 from shadowgram.instrument.model import Instrument
-from shadowgram.instrument.shadow import area_shares
-from shadowgram.instrument.table import tau_table
+from shadowgram.instrument.table import TauTable, tau_tables
 
-MethodChoice = Literal["auto", "exact", "approximate"]
-
-# Equation 2 ignores the background's own error, which adds this share to the variance of the counts.
-_IGNORABLE_VARIANCE = 0.02
 _WELL_MEASURED = 25  # counts in a bin that needs no help from the others
+# Equation 2 gives no probability to a count where b is 0. A tiny b keeps the least impossible direction.
+_NEARLY_EMPTY = 1e-30
+_LEAST_SCATTER = 0.08  # less may be what the fit of steady sources has left
+_HARMLESS_VARIANCE = 0.03  # that uneven efficiencies may add to the Poisson variance of a burst
+_HARMLESS_SIGMA = 1.5  # of a steady source's shadow left in the burst's counts
 
 
 def locate(
@@ -45,7 +51,7 @@ def locate(
     view, out to `max_theta_deg`. The errors are statistical alone. Raises `InputError` for a meaningless
     input.
     """
-    tau_table(instrument)
+    tau_tables(instrument)
     if method not in get_args(MethodChoice):
         raise InputError(f"method must be one of {', '.join(get_args(MethodChoice))}, not {method!r}")
     for name, seconds in (("t_burst", t_burst), ("t_background", t_background)):
@@ -55,34 +61,89 @@ def locate(
         raise InputError(f"max_theta_deg must be above 0 and at most 90, not {max_theta_deg}")
     g, b = _cells(instrument, gross, "gross"), _cells(instrument, background, "background")
 
-    ratio, share = t_burst / t_background, area_shares(instrument)
+    geometry, ratio = _one_band(instrument), t_burst / t_background
     if pool_background:
-        excess = float(g.sum() - ratio * b.sum())
-        known, efficiency = pooled_background(instrument, b, np.full(b.shape, ratio), share > 0, excess)
+        known, efficiency = _pooled_background(geometry, b, ratio, float(g.sum() - ratio * b.sum()))
     else:
-        if method == "auto" and b[0, share > 0].min() < _WELL_MEASURED:
+        if method == "auto" and b[0, geometry.area > 0].min() < _WELL_MEASURED:
             method = "exact"
-        exact = method == "exact" or (method == "auto" and ratio > _IGNORABLE_VARIANCE)
-        known, efficiency = flat_background(b, ratio, exact), np.ones(1)
-    return posterior_of(Observation(instrument, g, known, share[None] * efficiency), method, max_theta_deg)
+        exact = method == "exact" or (method == "auto" and ratio > IGNORABLE_VARIANCE)
+        known, efficiency = flat_background(b, ratio, exact), np.ones((1, 1))
+    return posterior_of(instrument, g, known, geometry.area * efficiency, method, max_theta_deg)
+
+
+def flat_background(counts: FloatArray, time_ratio: float, exact: bool) -> Background:
+    """Return the background of the paper's equation 1, or of its equation 2. The ratio is T_burst / T_bk."""
+    return Background(
+        counts + 1 if exact else np.maximum(counts, _NEARLY_EMPTY), np.full(counts.shape, time_ratio)
+    )
+
+
+def observation_of(
+    instrument: Instrument, gross: FloatArray, background: Background, share: FloatArray
+) -> Observation:
+    """Return a burst whose cells, [1, bin], hold all energies and were taken at rest."""
+    geometry = _one_band(instrument)
+    taken = Slice.of_image(gross, np.ones(len(instrument.cameras)))
+    exposure = Exposure.of(geometry, Gains.unmeasured(geometry), [taken])
+    lit = Background(*(each.ravel()[exposure.cells] for each in background))
+    return Observation(exposure, lit, share, float((gross - background.mean)[share > 0].sum()))
 
 
 def posterior_of(
-    observation: Observation,
+    instrument: Instrument,
+    gross: FloatArray,
+    background: Background,
+    share: FloatArray,
     method: MethodChoice,
     max_theta_deg: float | None = None,
-    systematic_error_deg: float = 0.0,
 ) -> Posterior:
-    """Return the posterior of an observation that needs no checking."""
-    chosen = _calibrated_method(observation) if method == "auto" else method
-    max_tangent = math.inf if max_theta_deg is None else math.tan(math.radians(max_theta_deg))
-    tiles = search(observation, Likelihood(observation, chosen), max_tangent)
-    return Posterior(widened(tiles, systematic_error_deg) if systematic_error_deg else tiles, chosen)
+    """Return the posterior of counts that need no checking, within the field that holds the best peak."""
+    observation, limit = (
+        observation_of(instrument, gross, background, share),
+        math.radians(max_theta_deg or 90),
+    )
+    chosen = calibrated_method(observation) if method == "auto" else method
+    is_on_axis = instrument.is_parallel and (tau_tables(instrument)[0].frame == np.eye(3)).all()
+    max_tangent = math.tan(limit) if max_theta_deg and is_on_axis else math.inf
+    estimates = [
+        MatchedFilter.of_counts(t, gross, background, share, max_tangent) for t in tau_tables(instrument)
+    ]
+    estimate = estimates[0] if len(estimates) == 1 else max(estimates, key=lambda each: each.best_score)
+    prior = None if is_on_axis or not max_theta_deg else partial(_within, estimate.table, limit)
+    frame = estimate.table.frame
+    return Posterior(search(estimate, Likelihood(observation, chosen, frame), prior), chosen, frame)
 
 
-def _calibrated_method(observation: Observation) -> Method:
-    ignored = np.average(observation.background.scale, weights=observation.share)
-    return "approximate" if ignored <= _IGNORABLE_VARIANCE * (1 + 1e-9) else "exact"
+def _within(table: TauTable, limit_rad: float, tan_x: FloatArray, tan_y: FloatArray) -> FloatArray:
+    return np.where(vector_from_tangent(tan_x, tan_y) @ table.frame[2] > math.cos(limit_rad), 0.0, -np.inf)
+
+
+@lru_cache(maxsize=4)
+def _one_band(instrument: Instrument) -> Geometry:
+    return geometry_of(instrument).as_one_band()
+
+
+def _pooled_background(
+    geometry: Geometry, counts: FloatArray, time_ratio: float, burst_counts: float
+) -> tuple[Background, FloatArray]:
+    """Return the background under a prior learned from `counts`, and each cell's relative efficiency.
+
+    The efficiencies are 1 unless they scatter enough to distort the shadow of a burst of `burst_counts`.
+    """
+    in_use, nothing = 1.0 * (geometry.area > 0), np.zeros_like(counts)
+    prior, bins = pooled(geometry, counts, in_use, nothing), in_use.sum()
+    # No source can be stronger than all the scatter together, and few counts need no survey to show that.
+    chi_squared = float(((counts - prior.mean) ** 2 / prior.mean.clip(1e-30))[0] @ in_use)
+    if (max(chi_squared - bins, 0) + 2 * math.sqrt(2 * bins)) * time_ratio > _HARMLESS_SIGMA**2:
+        steady = Survey(geometry, counts, in_use, nothing).search(np.empty((0, 3)))
+        prior = pooled(geometry, counts, in_use, steady.counts) if len(steady.vectors) else prior
+    mean = np.where(prior.is_outlier, np.maximum(counts, prior.mean), prior.mean).clip(1e-30)
+    background = Background(prior.shape + counts, time_ratio * mean / (mean + prior.shape))
+    variance = float(np.median(1 / prior.shape[0, in_use > 0]))
+    if variance < max(_LEAST_SCATTER**2, _HARMLESS_VARIANCE * bins / max(2 * burst_counts, 1e-9)):
+        return background, np.ones((1, 1))
+    return background, measured_gains(geometry, counts, prior, np.ones(len(geometry.first_bins) - 1)).coded
 
 
 def _cells(instrument: Instrument, images: Sequence[ArrayLike], name: str) -> FloatArray:

@@ -1,15 +1,16 @@
 """A quick estimate of the likelihood in every direction of the tau table's lattice."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from shadowgram.arrays import Float32Array, FloatArray
-from shadowgram.inference.likelihood import Observation
+from shadowgram.inference.imaging import Chart, SkyImage
+from shadowgram.inference.likelihood import Background
 from shadowgram.inference.tiles import Tiles
 from shadowgram.instrument.shadow import area_shares
-from shadowgram.instrument.table import tau_table
+from shadowgram.instrument.table import TauTable
 from shadowgram.jit import bare_kernel, inner_kernel
 
 _UNIFORM = 0.15  # scatter of the bins' weights below which the table's own noise map will do
@@ -29,27 +30,51 @@ class _Maps(NamedTuple):
 class MatchedFilter:
     """The background-subtracted counts, correlated with every shadow and weighted by their noise."""
 
-    def __init__(self, observation: Observation, max_tangent: float) -> None:
-        table = tau_table(observation.instrument)
-        share, expected = observation.share, observation.background.mean
-        residual = (observation.gross - expected) * (share > 0)
+    def __init__(
+        self, table: TauTable, signal: Float32Array, variance: Float32Array, counts: float, max_tangent: float
+    ) -> None:
+        self.table, self._max_tangent = table, max_tangent
+        first, step = (table.x.first, table.y.first), (table.x.step, table.y.step)
+        self._maps = _Maps(signal, variance, table.open_area, table.open_area_squared, counts, first, step)
+
+    @classmethod
+    def of_counts(
+        cls,
+        table: TauTable,
+        gross: FloatArray,
+        background: Background,
+        share: FloatArray,
+        max_tangent: float = math.inf,
+    ) -> Self:
+        """Return the filter of counts [band, bin] taken at rest, whose background is known."""
+        residual = (gross - background.mean) * (share > 0)
         # The burst's own counts are noise too. They also keep a bin with no background from taking over.
-        variance = expected * (1 + observation.background.scale) + share * max(residual.sum(), 1.0)
+        variance = background.mean * (1 + background.scale) + share * max(residual.sum(), 1.0)
         weight = share / np.maximum(variance, 1e-30)
         information = (weight * share).sum(axis=0)
         counts = float(1 / information.sum())
-        areas = area_shares(observation.instrument)
+        areas = area_shares(table.instrument)
         is_uniform = np.linalg.norm(information * counts - areas) < _UNIFORM * np.linalg.norm(areas)
-        self._max_tangent = max_tangent
-        self._maps = _Maps(
-            signal=table.correlate((weight * residual).sum(axis=0) * math.sqrt(counts)),
-            variance=table.open_area_squared if is_uniform else table.correlate(information * counts, 2),
-            area=table.open_area,
-            area_squared=table.open_area_squared,
-            counts=counts,
-            first=(table.x.first, table.y.first),
-            step=(table.x.step, table.y.step),
+        return cls(
+            table,
+            table.correlate((weight * residual).sum(axis=0) * math.sqrt(counts)),
+            table.open_area_squared if is_uniform else table.correlate(information * counts, 2),
+            counts,
+            max_tangent,
         )
+
+    @classmethod
+    def of_image(cls, image: SkyImage, chart: Chart) -> Self:
+        """Return the filter that a sky image already holds."""
+        counts = float(image.fit.exposure.counts.sum()) + 1
+        inverse = chart.inverse_noise
+        variance = 1 / np.square(np.where(inverse > 0, inverse, np.float32(1)))
+        return cls(chart.table, chart.signal, variance, counts, math.inf)
+
+    @property
+    def best_score(self) -> float:
+        """The highest log likelihood."""
+        return float(self.tiles_above(1.0, 0.0)[1].max(initial=-np.inf))
 
     def tiles_above(self, share: float, depth: float) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return the centre, highest log likelihood and log mass of the unsplit tiles that may matter.

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from shadowgram.arrays import FloatArray, IntArray
 from shadowgram.errors import InputError
 from shadowgram.inference.likelihood import Method
+from shadowgram.inference.systematic import widened
 from shadowgram.inference.tiles import OVERSHOOT, Tiles, log_sum
 from shadowgram.instrument.frames import (
     DEG2_PER_SR,
@@ -54,6 +55,7 @@ class Region:
     area_deg2: float
     _tiles: Tiles = field(repr=False)
     _log_density: float = field(repr=False)
+    _frame: FloatArray = field(repr=False)
 
     @cached_property
     def rings(self) -> list[FloatArray]:
@@ -68,15 +70,17 @@ class Region:
         grid = np.meshgrid(x * tiles.step[0], y * tiles.step[1], copy=False)
         lines = SerialContourGenerator(*grid, height, **_CONTOURS)
         rings = [np.asarray(ring) for ring in lines.lines(level)]
-        return map_rings(lambda *tangents: angles_from_vector(vector_from_tangent(*tangents)), rings)
+        return map_rings(
+            lambda *tangents: angles_from_vector(vector_from_tangent(*tangents) @ self._frame.T), rings
+        )
 
 
 class Posterior:
     """Where a burst came from, in the instrument frame. `locate` makes one."""
 
-    def __init__(self, tiles: Tiles, method: Method) -> None:
+    def __init__(self, tiles: Tiles, method: Method, frame: FloatArray | None = None) -> None:
         self.method = method
-        self._tiles = tiles
+        self._tiles, self._frame = tiles, np.eye(3) if frame is None else frame
         probability = np.exp(tiles.summary.log_mass - log_sum(tiles.summary.log_mass))
         pieces, ceiling = [], np.inf
         for least, parts in _PARTS:
@@ -99,7 +103,8 @@ class Posterior:
         self._probability = mass / mass.sum()
         self._held = np.cumsum(self._probability)
         self._level = self._held - self._probability / 2
-        self._vector = vector_from_tangent(*tangents)
+        in_plane = vector_from_tangent(*tangents)
+        self._vector, self._cosine = in_plane @ self._frame.T, in_plane[:, 2]
         self._peak = self._vector[0]
 
     def __repr__(self) -> str:
@@ -124,7 +129,9 @@ class Posterior:
         spare = (self._held[last] - probability) / self._probability[last]
         solid_angle = self._solid_angle[: last + 1].sum() - spare * self._solid_angle[last]
         threshold = np.interp(probability, self._level, self._log_density)
-        return Region(probability, float(solid_angle * DEG2_PER_SR), self._tiles, float(threshold))
+        return Region(
+            probability, float(solid_angle * DEG2_PER_SR), self._tiles, float(threshold), self._frame
+        )
 
     def credible_level(self, theta_deg: float, phi_deg: float) -> float:
         """Return the probability of the smallest region that holds this direction; 1 outside the field."""
@@ -149,20 +156,30 @@ class Posterior:
 
     def cells(self) -> Cells:
         """Return the posterior as a weighted cloud of points."""
-        width_deg = np.degrees(self._width) * self._vector[:, 2]
+        width_deg = np.degrees(self._width) * self._cosine
         return Cells(self._vector, width_deg, self._solid_angle, self._probability)
 
     def _log_density_at(self, theta_deg: ArrayLike, phi_deg: ArrayLike) -> FloatArray:
         vector = vector_from_angles(theta_deg, phi_deg)
         if not np.isfinite(vector).all():
             raise InputError("theta and phi must be finite")
-        x, y = tangent_from_vector(vector.reshape(-1, 3))
-        return self._tiles.at(x / self._tiles.step[0], y / self._tiles.step[1]).reshape(vector.shape[:-1])
+        return self.log_density(vector.reshape(-1, 3)).reshape(vector.shape[:-1])
+
+    def log_density(self, vectors: FloatArray) -> FloatArray:
+        """Return the log of the density toward unit vectors [n, 3], up to a constant."""
+        x, y = tangent_from_vector(vectors @ self._frame)
+        return self._tiles.at(x / self._tiles.step[0], y / self._tiles.step[1])
+
+    def widened(self, radius_deg: float) -> "Posterior":
+        """Return the posterior with a systematic error, of which 68.3% is within `radius_deg`."""
+        return Posterior(widened(self._tiles, radius_deg), self.method, self._frame) if radius_deg else self
 
 
 def _rising(values: FloatArray) -> IntArray:
     """Return the order of values that are not negative, to 7 figures, much faster than argsort."""
-    keys = values.astype(np.float32).view(np.int32).astype(np.int64) << 32 | np.arange(len(values))
+    keys = values.clip(max=1e30).astype(np.float32).view(np.int32).astype(np.int64) << 32 | np.arange(
+        len(values)
+    )
     return np.sort(keys) & 0xFFFFFFFF
 
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from shadowgram.arrays import FloatArray, IntArray
 from shadowgram.errors import InputError
-from shadowgram.inference.likelihood import Likelihood, Observation
+from shadowgram.inference.likelihood import Likelihood
 from shadowgram.inference.matched_filter import MatchedFilter
-from shadowgram.inference.tiles import Tiles, log_sum
+from shadowgram.inference.tiles import LogDensity, Tiles, log_sum
+from shadowgram.instrument.table import TauTable
 
 _NEGLIGIBLE = 1e-5  # probability that may be left out altogether
 # The probability that may be left to the estimate: while the work is light, and once it is not.
@@ -23,28 +24,58 @@ _MIN_TILES = 12
 _WORK = 1e8  # in the units of Likelihood.cost
 
 
-def search(observation: Observation, likelihood: Likelihood, max_tangent: float) -> Tiles:
-    """Return the unnormalised log posterior over the field, with every peak resolved."""
-    estimate = MatchedFilter(observation, max_tangent)
-    centre, score, log_mass = estimate.tiles_above(_RIVAL, _DEPTH)
-    if not len(score):
-        raise InputError(f"{observation.instrument.name} sees no direction that the prior allows")
+def search(estimate: MatchedFilter, likelihood: Likelihood, prior: LogDensity | None = None) -> Tiles:
+    """Return the unnormalised log posterior over the field, with every peak resolved.
+
+    A `prior` must be smooth over a tile. Without one it is uniform in solid angle.
+    """
+    centre, score, log_mass = estimate.tiles_above(_RIVAL, _DEPTH if prior is None else np.inf)
+    step = estimate.table.x.step, estimate.table.y.step
+    log_prior = np.zeros(len(centre)) if prior is None else prior(*(centre * step).T)
+    allowed = log_prior > -np.inf
+    if not allowed.any():
+        raise InputError(f"{estimate.table.instrument.name} sees no direction that the prior allows")
+    centre, log_prior = centre[allowed], log_prior[allowed] - log_prior.max()
+    score, log_mass = score[allowed] + log_prior, log_mass[allowed] + log_prior
+    density = with_prior(likelihood, prior)
 
     chosen = _promising(score, log_mass, most=max(int(_WORK / likelihood.cost / 6), 20 * _MIN_TILES))
-    tiles = estimate.blank_tiles(centre[chosen]).evaluated(likelihood)
-    # The few bins of a one-dimensional camera make a kinked likelihood, and a cheap one.
-    resolved = tiles.refined(likelihood, strictness=2.5 if likelihood.is_separable else 1.0)
+    tiles = estimate.blank_tiles(centre[chosen]).evaluated(density)
+    resolved = tiles.refined(density, likelihood.strictness)
 
     # The weakest of the chosen tiles tell how far the estimate is off for the rest.
     weakest = np.arange(max(3 * len(tiles) // 4, len(tiles) - 500), len(tiles))
-    estimated = estimate.tiles(tiles.centre[weakest])
-    offset = log_sum(tiles.summary.log_mass[weakest]) - log_sum(estimated.summary.log_mass)
+    estimated = estimate.tiles(tiles.centre[weakest]).summary.log_mass + log_prior[chosen[weakest]]
+    offset = log_sum(tiles.summary.log_mass[weakest]) - log_sum(estimated)
     log_mass[chosen] = -np.inf
     rest = np.exp(np.minimum(log_mass + offset - log_sum(resolved.summary.log_mass), 0))
     if rest.sum() < 10 * _NEGLIGIBLE:
         return resolved
-    floor = estimate.tiles(centre[rest > _NEGLIGIBLE / len(rest)])
-    return resolved + replace(floor, nodes=floor.nodes + offset)
+    kept = rest > _NEGLIGIBLE / len(rest)
+    floor = estimate.tiles(centre[kept])
+    return resolved + replace(floor, nodes=floor.nodes + offset + log_prior[kept, None, None])
+
+
+def search_near(table: TauTable, vectors: FloatArray, likelihood: Likelihood, prior: LogDensity) -> Tiles:
+    """Return the same for a prior that lies within a tile or so of `vectors`."""
+    places = np.unique(np.floor(table.nodes(vectors) / 2), axis=0)
+    around = np.unique((places[:, None] + np.mgrid[-1:2, -1:2].reshape(2, -1).T).reshape(-1, 2), axis=0)
+    nodes, density = np.full((len(around), 3, 3), np.nan), with_prior(likelihood, prior)
+    blank = Tiles((table.x.step, table.y.step), np.inf, 2 * around + 1, np.ones(around.shape), nodes)
+    return blank.evaluated(density).refined(density, likelihood.strictness)
+
+
+def with_prior(likelihood: Likelihood, prior: LogDensity | None) -> LogDensity:
+    """Return the log posterior, which asks for no likelihood where the prior is zero."""
+
+    def log_density(tan_x: FloatArray, tan_y: FloatArray) -> FloatArray:
+        assert prior is not None
+        result = prior(tan_x, tan_y)
+        if (allowed := result > -np.inf).any():
+            result[allowed] += likelihood(tan_x[allowed], tan_y[allowed])
+        return result
+
+    return likelihood if prior is None else log_density
 
 
 def _promising(score: FloatArray, log_mass: FloatArray, most: int) -> IntArray:

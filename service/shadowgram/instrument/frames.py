@@ -73,3 +73,16 @@ def solid_angle_per_tangent_area(tan_x: FloatArray, tan_y: FloatArray) -> FloatA
     """Return d(Omega) / (d(tan_x) d(tan_y)), which is cos(theta) cubed."""
     secant_squared = 1 + tan_x**2 + tan_y**2
     return 1 / (secant_squared * np.sqrt(secant_squared))
+
+
+def sideways(vectors: FloatArray) -> FloatArray:
+    """Return two unit vectors at right angles to each of `vectors` and to each other, [2, ..., 3]."""
+    helper = np.where(np.abs(vectors[..., 1:2]) < 0.9, (0.0, 1.0, 0.0), (1.0, 0.0, 0.0))
+    first = unit(np.cross(helper, vectors))
+    return np.stack([first, np.cross(vectors, first)])
+
+
+def unit(vectors: FloatArray) -> FloatArray:
+    """Return vectors scaled to length 1."""
+    scaled: FloatArray = vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return scaled

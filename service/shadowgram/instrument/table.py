@@ -3,13 +3,16 @@
 A one-dimensional camera stores each shadow. A two-dimensional one stores the Fourier transform of a single
 oversampled shadow, since all the others are shifts of it. Either way the table answers one question quickly:
 what is the sum over bins of a weight times the shadow, for all directions at once?
+
+A lattice lies in one tangent plane, so cameras that look different ways have a table for each way. Every
+table sums all the cameras that see its directions.
 """
 
 import hashlib
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, lru_cache, partial, reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,30 +21,27 @@ from scipy import fft
 from shadowgram.arrays import BoolArray, Float32Array, FloatArray
 from shadowgram.errors import InputError
 from shadowgram.instrument.cache import Arrays, cached_arrays
+from shadowgram.instrument.frames import tangent_from_vector, vector_from_tangent
+from shadowgram.instrument.lattice import (
+    Lattice,
+    Ruler,
+    add_turned,
+    feature_mm,
+    oversampling,
+    resampled,
+    ruler_of,
+    spanning,
+)
 from shadowgram.instrument.model import Instrument
 from shadowgram.instrument.shadow import Axis, Optics, area_shares, optics_of, wall_factor
 
-_TABLE_VERSION = 1
-_STEPS_PER_FEATURE = 3
-_MAX_NODES_PER_AXIS = 6001
-_UNCODED_STEPS = 32
+_TABLE_VERSION = 2
 _SEEN_AT_A_GLANCE = 0.75  # of a peak's height, at the nearest whole-bin step
 # A direction with less than this share of the best open area sees too little of the mask to be searched.
 _SEARCHED_AREA = 0.02
-
-
-@dataclass(frozen=True)
-class Ruler:
-    """The tangents (first + 0, 1, ... count - 1) * step."""
-
-    first: int
-    count: int
-    step: float
-
-    @property
-    def tangents(self) -> FloatArray:
-        """Every mark of the ruler."""
-        return (self.first + np.arange(self.count, dtype=np.float64)) * self.step
+_WELL_SEEN_AREA = 0.15
+_ONE_WAY = math.cos(math.radians(5))  # cameras whose axes agree this well share a table
+_WIDEST_TANGENT = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +49,15 @@ class TauTable:
     """Maps are indexed [y node, x node]. Both counts are odd, so 3 x 3 tiles of nodes cover them."""
 
     instrument: Instrument
+    frame: FloatArray  # takes the lattice's vectors into the instrument frame
     x: Ruler
     y: Ruler
     arrays: Arrays
+
+    @property
+    def lattice(self) -> Lattice:
+        """The directions, as tangents in `frame`."""
+        return Lattice(self.x, self.y)
 
     @property
     def open_area(self) -> Float32Array:
@@ -63,74 +69,230 @@ class TauTable:
         """Like `open_area`, with each bin's open fraction squared."""
         return self.arrays["open_area_squared"]
 
-    @cached_property
+    @property
+    def shadow_variance(self) -> Float32Array:
+        """The variance of the open fraction within cameras."""
+        return self.arrays["shadow_variance"]
+
+    @property
     def searched(self) -> BoolArray:
-        """The directions in which a new source is looked for."""
-        searched: BoolArray = self.open_area > _SEARCHED_AREA * self.open_area.max()
-        return searched
+        """The directions in which this table looks for a new source."""
+        return self.arrays["searched"]
 
     @cached_property
-    def searched_nodes(self) -> int:
-        """How many directions are searched."""
-        return int(self.searched.sum())
+    def well_seen(self) -> BoolArray:
+        """The directions that light so many bins that no few odd ones can pass for their shadow."""
+        well_seen: BoolArray = self.open_area > _WELL_SEEN_AREA * self.open_area.max()
+        return well_seen
 
     @cached_property
     def inverse_contrast(self) -> Float32Array:
         """One over the shadow's standard deviation within cameras; zero where nothing is searched."""
-        variance = self.arrays["shadow_variance"]
+        variance = self.shadow_variance
         return np.where(self.searched & (variance > 1e-6), np.maximum(variance, 1e-6) ** -0.5, np.float32(0))
 
     @cached_property
     def resolution(self) -> tuple[float, float]:
         """The half-width of a source's peak in tan_x and in tan_y."""
-        cameras = optics_of(self.instrument)
-        return (
-            min(_feature_mm(optics.x) / optics.x.height for optics in cameras),
-            min(_feature_mm(optics.y) / optics.y.height for optics in cameras),
-        )
+        x, y = np.min([peak_widths(optics) for optics in self._cameras], axis=0).tolist()
+        return (x, y) if all(turn is None for turn in self._turns) else (min(x, y),) * 2
+
+    def vectors(self, rows: NDArray[np.integer], columns: NDArray[np.integer]) -> FloatArray:
+        """Return the directions of nodes, in the instrument frame."""
+        tangents = (self.x.first + columns) * self.x.step, (self.y.first + rows) * self.y.step
+        return vector_from_tangent(*tangents) @ self.frame.T
+
+    def nodes(self, vectors: FloatArray) -> FloatArray:
+        """Return [direction, (x, y)] in steps of the lattice from its axis."""
+        return np.stack(tangent_from_vector(vectors @ self.frame), axis=-1) / (self.x.step, self.y.step)
 
     def correlate(self, weights: FloatArray, power: int = 1) -> Float32Array:
         """Return the map of the sum over bins of `weights` times the open fraction to `power`, 1 or 2."""
-        return self._correlate(range(len(optics_of(self.instrument))), weights, power)
+        return self._correlate(range(len(self._cameras)), weights, power)
 
     def glance(self, weights: FloatArray) -> float:
         """Return a bound, which nearly always holds, on abs(correlate(weights)) * inverse_contrast.
 
         For one finely binned camera, whole-bin steps give it at a quarter of the cost.
         """
-        optics, *others = optics_of(self.instrument)
-        stored = self.arrays["shadow_0_1"]
-        if others or stored.shape[:-2] != (2, 2) or (_ruler(optics.x), _ruler(optics.y)) != (self.x, self.y):
+        if (inverse := self._coarse_inverse_contrast) is None:
             return math.inf
-        inverse = self.inverse_contrast[::2, ::2]
-        sky = next(_phase_images(optics, stored, weights[optics.bins].astype(np.float32)))
+        (optics,) = self._cameras
+        sky = next(_phase_images(optics, self.arrays["shadow_0_1"], weights[optics.bins].astype(np.float32)))
         return float(np.abs(sky[: len(inverse), : inverse.shape[1]] * inverse).max()) / _SEEN_AT_A_GLANCE
 
+    @cached_property
+    def _coarse_inverse_contrast(self) -> Float32Array | None:
+        is_simple = self._own == [self.lattice] and self.arrays["shadow_0_1"].shape[:-2] == (2, 2)
+        return self.inverse_contrast[::2, ::2].copy() if is_simple else None
+
+    @cached_property
+    def _cameras(self) -> tuple[Optics, ...]:
+        return optics_of(self.instrument)
+
+    @cached_property
+    def _own(self) -> list[Lattice]:
+        return [_own_lattice(optics) for optics in self._cameras]
+
+    @cached_property
+    def _turns(self) -> list[FloatArray | None]:
+        return [turn_into(optics, self.frame) for optics in self._cameras]
+
     def _correlate(self, numbers: Iterable[int], weights: FloatArray, power: int) -> Float32Array:
-        maps, along_y, along_x = [], [], []
+        maps, along_y, along_x, turned = [], [], [], []
         for number in numbers:
-            optics = optics_of(self.instrument)[number]
+            optics, own, turn = self._cameras[number], self._own[number], self._turns[number]
             stored, mine = self.arrays[f"shadow_{number}_{power}"], weights[optics.bins].astype(np.float32)
             if optics.x.is_coded and optics.y.is_coded:
-                maps.append(self._correlate_by_fft(optics, stored, mine))
+                sky = _correlate_by_fft(optics, own, stored, mine)
+                if turn is None:
+                    maps.append(
+                        np.ascontiguousarray(resampled(resampled(sky, own.y, self.y).T, own.x, self.x).T)
+                    )
+                else:
+                    turned.append((sky, own, turn))
+                continue
+            profile, wall = stored @ mine, self.arrays[f"wall_{number}"] ** power
+            rows, columns = (profile, wall) if optics.y.is_coded else (wall, profile)
+            if turn is None:
+                along_y.append(rows)
+                along_x.append(columns)
             else:
-                profile, wall = stored @ mine, self.arrays[f"wall_{number}"] ** power
-                along_y.append(profile if optics.y.is_coded else wall)
-                along_x.append(wall if optics.y.is_coded else profile)
+                turned.append((np.outer(rows, columns), own, turn))
         if along_x:
             maps.append(np.transpose(along_y) @ np.array(along_x))
-        return reduce(np.add, maps)
+        total = reduce(np.add, maps) if maps else np.zeros((self.y.count, self.x.count), np.float32)
+        for sky, own, turn in turned:
+            add_turned(total, self.lattice, sky, own, turn, power)
+        return total
 
-    def _correlate_by_fft(
-        self, optics: Optics, stored: NDArray[np.complex64], weights: Float32Array
-    ) -> Float32Array:
-        own_x, own_y, (y_phases, x_phases) = _ruler(optics.x), _ruler(optics.y), stored.shape[:2]
-        sky = np.empty((own_y.count, own_x.count), np.float32)
-        images = _phase_images(optics, stored, weights)
-        for (y, x), image in zip(np.ndindex(y_phases, x_phases), images, strict=True):
-            part = sky[y::y_phases, x::x_phases]
-            part[:] = image[: len(part), : part.shape[1]]
-        return np.ascontiguousarray(_resample(_resample(sky, own_y, self.y).T, own_x, self.x).T)
+
+def turn_into(optics: Optics, frame: FloatArray) -> FloatArray | None:
+    """Return the matrix from `frame` into a camera's own; None if they are one."""
+    turn = optics.to_instrument.T @ frame
+    return None if abs(turn[0, 1]) + abs(turn[0, 2]) + abs(turn[1, 2]) < 1e-12 < turn.trace() - 2 else turn
+
+
+def peak_widths(optics: Optics) -> tuple[float, float]:
+    """Return the half-width of a source's peak in one camera, in its tan_x and tan_y."""
+    return feature_mm(optics.x) / optics.x.height, feature_mm(optics.y) / optics.y.height
+
+
+@lru_cache(maxsize=4)
+def tau_tables(instrument: Instrument) -> tuple[TauTable, ...]:
+    """Return a table for each way that the cameras look, from the cache on disk if they are there."""
+    groups: list[list[Optics]] = []
+    for optics in optics_of(instrument):
+        alike = (g for g in groups if g[0].to_instrument[:, 2] @ optics.to_instrument[:, 2] > _ONE_WAY)
+        if (group := next(alike, None)) is None:
+            groups.append(group := [])
+        group.append(optics)
+    if not groups:
+        raise InputError(f"{instrument.name} has no camera with a mask, so it cannot give a position")
+    blank = [
+        TauTable(instrument, group[0].to_instrument, *_common_lattice(group, optics_of(instrument)), {})
+        for group in groups
+    ]
+    for number, table in enumerate(blank):
+        table.arrays.update(
+            cached_arrays(f"tau-{fingerprint(instrument)}-{number}", partial(_build, table, blank))
+        )
+    return tuple(blank)
+
+
+def tau_table(instrument: Instrument) -> TauTable:
+    """Return the first camera's table, which is the only one unless the cameras look different ways."""
+    return tau_tables(instrument)[0]
+
+
+def fingerprint(instrument: Instrument) -> str:
+    """Return a name that changes with anything that the tables depend on."""
+    digest = hashlib.sha256(area_shares(instrument).tobytes())
+    for optics in optics_of(instrument):
+        axes = [axis._replace(edges=np.empty(0)) for axis in (optics.x, optics.y)]
+        digest.update(repr((axes, optics.bins, optics.zones.shape)).encode())
+        for array in (optics.x.edges, optics.y.edges, optics.zones, optics.to_instrument):
+            digest.update(array.tobytes())
+    return f"{_TABLE_VERSION}-{digest.hexdigest()[:32]}"
+
+
+def relative_wall_factor(axis: Axis, tangents: FloatArray) -> FloatArray:
+    """Return the lit share of an uncoded axis, as a fraction of that at its `central_tangent`."""
+    lit = wall_factor(axis, np.concatenate([[axis.central_tangent], tangents]))
+    relative: FloatArray = lit[1:] / lit[0]
+    return relative
+
+
+def _own_lattice(optics: Optics) -> Lattice:
+    return Lattice(ruler_of(optics.x), ruler_of(optics.y))
+
+
+def _common_lattice(group: list[Optics], everyone: tuple[Optics, ...]) -> Lattice:
+    """Return a lattice over the fields of `group`, fine enough for every camera."""
+    frame, corners = group[0].to_instrument, []
+    for optics in group:
+        own, turn = _own_lattice(optics), turn_into(optics, frame)
+        ends = np.array(np.meshgrid(own.x.ends, own.y.ends)).reshape(2, -1)
+        corners.append(ends if turn is None else tangent_from_vector(vector_from_tangent(*ends) @ turn))
+    x, y = np.concatenate(corners, axis=1).clip(-_WIDEST_TANGENT, _WIDEST_TANGENT)
+    steps = np.min([(ruler_of(optics.x).step, ruler_of(optics.y).step) for optics in everyone], axis=0)
+    if any(turn_into(optics, frame) is not None for optics in everyone):
+        steps[:] = steps.min()
+    return Lattice(spanning(x.min(), x.max(), steps[0]), spanning(y.min(), y.max(), steps[1]))
+
+
+def _build(blank: TauTable, everyone: list[TauTable]) -> Arrays:
+    arrays: Arrays = {}
+    for number, optics in enumerate(blank._cameras):
+        if optics.x.is_coded and optics.y.is_coded:
+            phases = _shadow_phases(optics)
+            arrays |= {f"shadow_{number}_{power}": fft.rfft2(phases**power) for power in (1, 2)}
+            continue
+        x, y = blank.lattice if blank._turns[number] is None else blank._own[number]
+        if optics.y.is_coded:
+            shadows = optics.shadows(optics.x.central_tangent, y.tangents)
+            wall = relative_wall_factor(optics.x, x.tangents)
+        else:
+            shadows = optics.shadows(x.tangents, optics.y.central_tangent)
+            wall = relative_wall_factor(optics.y, y.tangents)
+        arrays |= {f"shadow_{number}_{power}": shadows**power for power in (1, 2)}
+        arrays[f"wall_{number}"] = wall.astype(np.float32)
+
+    table, shares = (
+        TauTable(blank.instrument, blank.frame, blank.x, blank.y, arrays),
+        area_shares(blank.instrument),
+    )
+    arrays["open_area"] = np.maximum(table.correlate(shares), 0)
+    arrays["open_area_squared"] = np.maximum(table.correlate(shares, 2), 0)
+    arrays["shadow_variance"] = arrays["open_area_squared"].copy()
+    for number, optics in enumerate(table._cameras):
+        arrays["shadow_variance"] -= table._correlate([number], shares, 1) ** 2 / shares[optics.bins].sum()
+    arrays["searched"] = table.open_area > _SEARCHED_AREA * table.open_area.max()
+    for other in everyone:
+        if other is not blank:
+            arrays["searched"] &= ~_is_nearer(other, table)
+    return arrays
+
+
+def _is_nearer(other: TauTable, table: TauTable) -> BoolArray:
+    """Return the nodes of `table` that `other` has too, and nearer to its axis."""
+    cosine_ratio = np.zeros(table.open_area.shape, np.float32)
+    everywhere = np.ones((other.y.count, other.x.count), np.float32)
+    add_turned(cosine_ratio, table.lattice, everywhere, other.lattice, other.frame.T @ table.frame, 1)
+    return cosine_ratio > 1
+
+
+def _correlate_by_fft(
+    optics: Optics, own: Lattice, stored: NDArray[np.complex64], weights: Float32Array
+) -> Float32Array:
+    y_phases, x_phases = stored.shape[:2]
+    sky = np.empty((own.y.count, own.x.count), np.float32)
+    for (y, x), image in zip(
+        np.ndindex(y_phases, x_phases), _phase_images(optics, stored, weights), strict=True
+    ):
+        part = sky[y::y_phases, x::x_phases]
+        part[:] = image[: len(part), : part.shape[1]]
+    return sky
 
 
 def _phase_images(
@@ -143,114 +305,14 @@ def _phase_images(
         yield fft.irfft(fft.ifft(phase * spectrum, axis=0, overwrite_x=True), columns)
 
 
-@lru_cache(maxsize=4)
-def tau_table(instrument: Instrument) -> TauTable:
-    """Return the instrument's table, from the cache on disk if it is there."""
-    cameras = optics_of(instrument)
-    if not cameras:
-        raise InputError(f"{instrument.name} has no camera with a mask, so it cannot give a position")
-    x, y = _common_ruler([c.x for c in cameras]), _common_ruler([c.y for c in cameras])
-    return TauTable(
-        instrument, x, y, cached_arrays(_fingerprint(instrument), lambda: _build(instrument, x, y))
-    )
-
-
-def _fingerprint(instrument: Instrument) -> str:
-    digest = hashlib.sha256(area_shares(instrument).tobytes())
-    for optics in optics_of(instrument):
-        digest.update(repr((optics.x[:-1], optics.y[:-1], optics.bins, optics.zones.shape)).encode())
-        for array in (optics.x.edges, optics.y.edges, optics.zones):
-            digest.update(array.tobytes())
-    return f"tau-{_TABLE_VERSION}-{digest.hexdigest()[:32]}"
-
-
-def _build(instrument: Instrument, x: Ruler, y: Ruler) -> Arrays:
-    arrays: Arrays = {}
-    for number, optics in enumerate(optics_of(instrument)):
-        if optics.x.is_coded and optics.y.is_coded:
-            phases = _shadow_phases(optics)
-            arrays |= {f"shadow_{number}_{power}": fft.rfft2(phases**power) for power in (1, 2)}
-            continue
-        if optics.y.is_coded:
-            shadows, across, tangents = (
-                optics.shadows(optics.x.central_tangent, y.tangents),
-                optics.x,
-                x.tangents,
-            )
-        else:
-            shadows, across, tangents = (
-                optics.shadows(x.tangents, optics.y.central_tangent),
-                optics.y,
-                y.tangents,
-            )
-        arrays |= {f"shadow_{number}_{power}": shadows**power for power in (1, 2)}
-        arrays[f"wall_{number}"] = relative_wall_factor(across, tangents).astype(np.float32)
-
-    table, shares = TauTable(instrument, x, y, arrays), area_shares(instrument)
-    arrays["open_area"] = np.maximum(table.correlate(shares), 0)
-    arrays["open_area_squared"] = np.maximum(table.correlate(shares, 2), 0)
-    arrays["shadow_variance"] = arrays["open_area_squared"].copy()
-    for number, optics in enumerate(optics_of(instrument)):
-        arrays["shadow_variance"] -= table._correlate([number], shares, 1) ** 2 / shares[optics.bins].sum()
-    return arrays
-
-
-def relative_wall_factor(axis: Axis, tangents: FloatArray) -> FloatArray:
-    """Return the lit share of an uncoded axis, as a fraction of that at its `central_tangent`."""
-    lit = wall_factor(axis, np.concatenate([[axis.central_tangent], tangents]))
-    relative: FloatArray = lit[1:] / lit[0]
-    return relative
-
-
 def _shadow_phases(optics: Optics) -> Float32Array:
     """Return the face-on shadow on a detector wider than the mask, [y phase, x phase, y, x]."""
     wide = []
     for axis in (optics.x, optics.y):
-        ruler, phases = _ruler(axis), _oversampling(axis)
+        ruler, phases = ruler_of(axis), oversampling(axis)
         length = 2 * fft.next_fast_len(math.ceil(ruler.count / phases / 2), real=True)
         first_centre = axis.first_centre + ruler.first * axis.pitch / phases
         wide.append(axis._replace(bins=length * phases, first_centre=first_centre, pitch=axis.pitch / phases))
     shadow = Optics(wide[0], wide[1], optics.zones, optics.bins).shadows(0.0, 0.0)
-    x_phases, y_phases = _oversampling(optics.x), _oversampling(optics.y)
+    x_phases, y_phases = oversampling(optics.x), oversampling(optics.y)
     return shadow.reshape(-1, y_phases, wide[0].bins // x_phases, x_phases).transpose(1, 3, 0, 2)
-
-
-def _feature_mm(axis: Axis) -> float:
-    """Return the size of the finest detail in a shadow."""
-    return max(float(np.diff(axis.edges).min()), axis.pitch, 2.4 * axis.smearing)
-
-
-def _oversampling(axis: Axis) -> int:
-    return math.ceil(_STEPS_PER_FEATURE * axis.pitch / _feature_mm(axis) - 1e-9)
-
-
-def _ruler(axis: Axis) -> Ruler:
-    """Return the shifts at which any light falls on the detector."""
-    lowest = axis.edges[0] - axis.first_centre - (axis.bins - 1) * axis.pitch - axis.reach
-    highest = axis.edges[-1] - axis.first_centre + axis.reach
-    step = axis.pitch / _oversampling(axis) if axis.is_coded else (highest - lowest) / _UNCODED_STEPS
-    return _spanning(lowest / axis.height, highest / axis.height, step / axis.height)
-
-
-def _common_ruler(axes: list[Axis]) -> Ruler:
-    rulers = [_ruler(axis) for axis in axes]
-    lowest, highest = min(r.tangents[0] for r in rulers), max(r.tangents[-1] for r in rulers)
-    return _spanning(
-        lowest, highest, max(min(r.step for r in rulers), (highest - lowest) / _MAX_NODES_PER_AXIS)
-    )
-
-
-def _spanning(lowest: float, highest: float, step: float) -> Ruler:
-    first, last = 2 * math.floor(lowest / step / 2 + 1e-9), 2 * math.ceil(highest / step / 2 - 1e-9)
-    return Ruler(first, last - first + 1, float(step))
-
-
-def _resample(sky: Float32Array, own: Ruler, wanted: Ruler) -> Float32Array:
-    """Return `sky` interpolated along its first axis. Both ends of a camera's own ruler are dark."""
-    if own == wanted:
-        return sky
-    position = np.clip(wanted.tangents / own.step - own.first, 0, own.count - 1)
-    below = np.minimum(position.astype(np.int64), own.count - 2)
-    share = (position - below).astype(np.float32)[:, None]
-    resampled: Float32Array = sky[below] * (1 - share) + sky[below + 1] * share
-    return resampled

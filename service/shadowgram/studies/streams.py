@@ -16,6 +16,7 @@ from shadowgram.simulation import Burst, Scenario, simulate
 from shadowgram.studies.trials import random_direction
 from shadowgram.trigger.settings import TriggerSettings
 from shadowgram_protocol import Alert
+from shadowgram_protocol.messages import Pulse
 
 _LATENESS_S = 2.0
 
@@ -52,14 +53,19 @@ def is_placed(instrument: Instrument, burst: Burst, theta_deg: float, phi_deg: f
     return bool(np.radians(error) < max(tau_table(instrument).resolution))
 
 
+def pulses_of(record: Notice, burst: Burst) -> list[Pulse]:
+    """Return the pulses of an alert that overlap a burst in time."""
+    pulses = record.message.pulses or [] if isinstance(record.message, Alert) else []
+    stop = burst.start_s + burst.duration_s + _LATENESS_S
+    return [
+        p for p in pulses if p.start_stream_time < stop and p.start_stream_time + p.duration > burst.start_s
+    ]
+
+
 def alert_for(instrument: Instrument, burst: Burst, records: Sequence[Notice]) -> Notice | None:
     """Return the record that places a burst in time and on the sky, if there is one."""
     for record in records:
-        alert, posterior = record.message, record.posterior
-        if isinstance(alert, Alert) and posterior and alert.image_start_stream_time is not None:
-            start = alert.image_start_stream_time
-            stop = start + (alert.image_duration or 0)
-            is_in_time = start < burst.start_s + burst.duration_s + _LATENESS_S and stop > burst.start_s
-            if is_in_time and is_placed(instrument, burst, posterior.theta_deg, posterior.phi_deg):
-                return record
+        posterior = record.posterior if pulses_of(record, burst) else None
+        if posterior and is_placed(instrument, burst, posterior.theta_deg, posterior.phi_deg):
+            return record
     return None

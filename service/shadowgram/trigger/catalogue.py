@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
+from shadowgram.arrays import FloatArray
 from shadowgram.inference.posterior import Posterior
 from shadowgram.instrument.frames import (
     angles_from_vector,
@@ -30,14 +30,14 @@ class Catalogue:
     """Known sources, ready to be matched."""
 
     def __init__(self, sources: Sequence[KnownSource]) -> None:
-        self._names = [source.name for source in sources]
-        self._vectors = vector_from_radec([s.ra_deg for s in sources], [s.dec_deg for s in sources])
+        self.names = [source.name for source in sources]
+        self.vectors = vector_from_radec([s.ra_deg for s in sources], [s.dec_deg for s in sources])
 
-    def match(self, posterior: Posterior, attitude: Rotation) -> str | None:
+    def match(self, posterior: Posterior, attitude: FloatArray) -> str | None:
         """Return the nearest source inside the 99.7% region or within an arcminute, if there is one."""
-        if not self._names:
+        if not self.names:
             return None
-        vectors = attitude.apply(self._vectors, inverse=True)
+        vectors = self.vectors @ attitude
         distance = separation_deg(vectors, vector_from_angles(posterior.theta_deg, posterior.phi_deg))
         theta, phi = angles_from_vector(vectors)
         possible = np.flatnonzero(
@@ -48,5 +48,5 @@ class Catalogue:
                 distance[n] < _ALWAYS_MATCHES_DEG
                 or posterior.credible_level(theta[n], phi[n]) <= _MATCH_LEVEL
             ):
-                return self._names[int(n)]
+                return self.names[int(n)]
         return None

@@ -2,9 +2,8 @@
 
 import numpy as np
 
+from shadowgram.instrument.geometry import geometry_of
 from shadowgram.instrument.model import Instrument
-from shadowgram.instrument.shadow import area_shares, open_fractions
-from shadowgram.instrument.table import tau_table
 from shadowgram_protocol import PhotonBatch
 from shadowgram_protocol.batch import ATTITUDE
 
@@ -18,11 +17,10 @@ def rehearsal_batch(instrument: Instrument, warm_up_s: float) -> PhotonBatch:
     live = instrument.live / instrument.live.sum()
     lit = live
     if instrument.has_mask:
-        table = tau_table(instrument)
-        row, column = np.unravel_index(table.open_area.argmax(), table.open_area.shape)
-        lit = open_fractions(instrument, table.x.tangents[column], table.y.tangents[row])[0] * area_shares(
-            instrument
-        )
+        geometry = geometry_of(instrument)
+        table = geometry.tables[0]
+        vector = table.vectors(*np.unravel_index(table.open_area.argmax(), table.open_area.shape))
+        lit = geometry.shadows(vector[None])[0] * geometry.area
     quiet = round(_BACKGROUND_HZ * onset)
     time = np.r_[np.sort(rng.uniform(0, onset, quiet)), np.linspace(onset, onset + 0.1, _BURST_COUNTS)]
     number = np.r_[

@@ -21,6 +21,16 @@ class Status:
     counters: dict[str, int]
 
 
+@dataclass(frozen=True)
+class SourceInView:
+    """A known source in the field."""
+
+    name: str | None  # None if it was learned from the stream
+    theta_deg: float
+    phi_deg: float
+    rate_hz: float  # detected from it, in the last half minute
+
+
 @dataclass(frozen=True, eq=False)
 class View:
     """The last minutes, for people to look at."""
@@ -30,3 +40,4 @@ class View:
     background_hz: FloatArray
     images: list[FloatArray]  # the background's counts, one [y, x] image per camera
     masked: list[BoolArray]
+    sources: tuple[SourceInView, ...] = ()

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 WEEK_S = 7 * 86400
 
@@ -21,8 +21,15 @@ class TriggerSettings(BaseModel):
     warm_up_s: float = Field(default=8.0, ge=2, le=120)
     """Live time of background needed before anything is searched."""
     burst_gap_s: float = Field(default=0.5, gt=0, le=60)
-    """Quiet time that ends a burst. A long or a faint burst waits longer."""
+    """Quiet time that ends a pulse. A long or a faint pulse waits longer."""
+    episode_gap_s: float = Field(default=100.0, ge=0, le=3600)
+    """Quiet time after which a pulse from the same direction starts a new id. With 0, every pulse does."""
     candidate_gap_s: float = Field(default=30.0, ge=0)
     """Time after a candidate in which only one twice as significant is published."""
     systematic_error_deg: float | None = Field(default=None, ge=0, le=10)
     """Radius that holds 68.3% of the systematic error, in place of the instrument's."""
+
+    @field_validator("method", mode="before")
+    @classmethod
+    def _in_any_case(cls, method: object) -> object:
+        return method.strip().lower() if isinstance(method, str) else method

@@ -1,0 +1,160 @@
+"""The sky image: what is left after a fit, correlated with every shadow and summed over the slices."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from shadowgram.arrays import Float32Array, FloatArray
+from shadowgram.inference.nuisance import Fit, fit, sigma_of_gain
+from shadowgram.instrument.lattice import add_turned
+from shadowgram.instrument.table import TauTable
+
+_RIVALS = 4  # peaks that get the exact test
+_RIVAL_HEIGHT = 0.85  # of the highest
+_PEAK_REACH = 2  # lattice steps
+_FEW_COUNTS = 300  # with fewer, the Gaussian image may rank neighbouring nodes wrongly too
+_NOISE_MAPS = 4  # attitudes that stand for all those of a moving exposure
+_SCATTER_SIGMA = 3.0
+
+
+class Peak(NamedTuple):
+    """A direction in the exposure's frame, and the fit that has a source there."""
+
+    vector: FloatArray
+    sigma: float  # before trials
+    fit: Fit
+
+
+class Chart(NamedTuple):
+    """One table's part of an image. The significance is `signal` * `inverse_noise`."""
+
+    table: TauTable
+    signal: Float32Array
+    inverse_noise: Float32Array
+    sigma: Float32Array
+
+
+@dataclass(frozen=True, eq=False)
+class SkyImage:
+    """The Gaussian significance of a new source in every direction. It ranks them; the exact test decides."""
+
+    fit: Fit
+    spectrum: FloatArray  # the share of the source's flux in each band
+
+    @cached_property
+    def scores(self) -> list[FloatArray]:
+        """For each slice, each bin's evidence for a source that lights it, in units of the noise."""
+        exposure, weight = self.fit.exposure, self._per_count * self.fit.exposure.weights / self.noise
+        expected, size = self._spectrum @ exposure.open_rates / self.noise, len(exposure.geometry.area)
+        return [
+            np.bincount(exposure.bin[rows], weight[rows], size)
+            - expected * exposure.geometry.spread(each.live_s)
+            for each, rows in zip(exposure.slices, exposure.rows, strict=True)
+        ]
+
+    @cached_property
+    def noise(self) -> float:
+        """The standard deviation of the evidence for a source that would light every bin."""
+        return math.sqrt(self._per_count**2 @ self.fit.exposure.weights + 1e-60)
+
+    @cached_property
+    def scatter(self) -> float:
+        """How much more the bins scatter than their counts explain; 1 unless that is significant."""
+        exposure, excess, variance = self.fit.exposure, 0.0, 0.0
+        size = len(exposure.geometry.area)
+        squares = (self._per_count / self.noise) ** 2 * exposure.weights
+        for score, rows in zip(self.scores, exposure.rows, strict=True):
+            by_bin = np.bincount(exposure.bin[rows], squares[rows], size)
+            excess, variance = excess + score @ score - by_bin.sum(), variance + 2 * by_bin @ by_bin
+        return math.sqrt(1 + excess) if excess > _SCATTER_SIGMA * math.sqrt(variance) else 1.0
+
+    @cached_property
+    def charts(self) -> list[Chart]:
+        """The image on each table's lattice."""
+        return [self._chart(table) for table in self.fit.exposure.geometry.tables]
+
+    def may_reach(self, sigma: float) -> bool:
+        """Return whether the image may stand this far from zero anywhere, if that is quicker than making it."""
+        tables, slices = self.fit.exposure.geometry.tables, self.fit.exposure.slices
+        return len(slices) > 1 or slices[0].turn is not None or tables[0].glance(self.scores[0]) >= sigma
+
+    @cached_property
+    def highest_sigma(self) -> float:
+        """The image's maximum."""
+        return max(float(chart.sigma.max()) for chart in self.charts)
+
+    def highest(self) -> FloatArray:
+        """Return the direction of the image's maximum."""
+        chart = (
+            self.charts[0] if len(self.charts) == 1 else max(self.charts, key=lambda c: float(c.sigma.max()))
+        )
+        return chart.table.vectors(*np.unravel_index(chart.sigma.argmax(), chart.sigma.shape))
+
+    def deepest(self) -> tuple[FloatArray, float]:
+        """Return the direction of the image's minimum, and how far it is below zero."""
+        chart = (
+            self.charts[0]
+            if len(self.charts) == 1
+            else min(self.charts, key=lambda chart: float(chart.sigma.min()))
+        )
+        row, column = np.unravel_index(chart.sigma.argmin(), chart.sigma.shape)
+        return chart.table.vectors(row, column), -float(chart.sigma[row, column])
+
+    def peak(self) -> Peak:
+        """Return the direction whose source gains the most likelihood, with every known flux fitted anew."""
+        return max(
+            (source_at(self.fit, vector, self.spectrum) for vector in self._rivals()), key=lambda p: p.sigma
+        )
+
+    def _rivals(self) -> list[FloatArray]:
+        least, found = min(_RIVAL_HEIGHT * self.highest_sigma, self.highest_sigma), []
+        reach = _PEAK_REACH if self.fit.exposure.counts.sum() > _FEW_COUNTS else 0
+        for chart in self.charts:
+            nodes = np.flatnonzero(chart.sigma >= least)
+            heights = chart.sigma.ravel()[nodes]
+            rows, columns = np.divmod(nodes, chart.sigma.shape[1])
+            for _ in range(_RIVALS):
+                if not len(heights):
+                    break
+                best = heights.argmax()
+                found.append((float(heights[best]), chart.table.vectors(rows[best], columns[best])))
+                is_apart = (np.abs(rows - rows[best]) > reach) | (np.abs(columns - columns[best]) > reach)
+                heights, rows, columns = heights[is_apart], rows[is_apart], columns[is_apart]
+        return [vector for _, vector in sorted(found, key=lambda rival: -rival[0])[:_RIVALS]]
+
+    @cached_property
+    def _spectrum(self) -> FloatArray:
+        """A band counts for as much of it as the mask codes."""
+        return self.spectrum * self.fit.exposure.geometry.contrast
+
+    @cached_property
+    def _per_count(self) -> FloatArray:
+        exposure = self.fit.exposure
+        return self._spectrum[exposure.band] * exposure.open_counts / self.fit.expected
+
+    def _chart(self, table: TauTable) -> Chart:
+        slices = self.fit.exposure.slices
+        if len(slices) == 1 and slices[0].turn is None:
+            signal, inverse = table.correlate(self.scores[0]), table.inverse_contrast
+            return Chart(table, signal, inverse, signal * inverse)
+        signal, variance = np.zeros((2, *table.open_area.shape), np.float32)
+        turns = [
+            table.frame.T @ (np.eye(3) if each.turn is None else each.turn) @ table.frame for each in slices
+        ]
+        for turn, score in zip(turns, self.scores, strict=True):
+            add_turned(signal, table.lattice, table.correlate(score), table.lattice, turn)
+        count = min(len(turns), _NOISE_MAPS)
+        for number in range(count):
+            turn = turns[(2 * number + 1) * len(turns) // (2 * count)]
+            add_turned(variance, table.lattice, table.shadow_variance, table.lattice, turn)
+        inverse = table.searched / np.sqrt(np.maximum(variance / count, table.shadow_variance / 2) + 1e-6)
+        return Chart(table, signal, inverse, signal * inverse)
+
+
+def source_at(known: Fit, vector: FloatArray, spectrum: FloatArray) -> Peak:
+    """Return the exact test of a source in one direction."""
+    found = fit(known.exposure, known.terms, known.flux, (known.exposure.source(vector), spectrum))
+    return Peak(vector, sigma_of_gain(found, known), found)

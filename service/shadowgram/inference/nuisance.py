@@ -1,0 +1,216 @@
+"""Fitting what is known to shine: the uncoded background and known sources, each with a flux in every band.
+
+The likelihood is Poisson's, with each cell weighted by its trust. A flux has a gamma prior above a floor,
+which keeps the fit concave and sensible however few the counts.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from shadowgram.arrays import BoolArray, FloatArray
+from shadowgram.inference.exposure import Exposure, Patterns
+from shadowgram.instrument.geometry import Geometry
+
+_FREE = 0.05  # counts: a prior that only keeps a flux above zero
+_GAUSSIAN = 100.0  # counts: a prior with its floor out of reach
+_UNDERSHOOT = 0.25  # of a source's level, by which its flux may be negative if b holds some of its shadow
+_CONVERGED = 2e-3  # in log likelihood
+_RIDGE = 1e-10  # sources may coincide
+_MAX_STEPS = 40
+
+
+class Priors(NamedTuple):
+    """The log prior is counts * log(flux - floor) - rate * flux. Each is [pattern, band]."""
+
+    floor: FloatArray
+    counts: FloatArray
+    rate: FloatArray
+    guess: FloatArray  # NaN where the counts are to give it
+
+    def __add__(self, other: "Priors") -> "Priors":  # type: ignore[override]
+        return Priors(*map(np.concatenate, zip(self, other, strict=True)))
+
+    @classmethod
+    def free(cls, patterns: int, bands: int) -> "Priors":
+        """Return priors for fluxes of which nothing is known."""
+        return cls(*(np.full((patterns, bands), value) for value in (0.0, _FREE, 1e-30, np.nan)))
+
+    @classmethod
+    def variable(cls, level: FloatArray, guess: FloatArray, rate: FloatArray) -> "Priors":
+        """Return priors for sources that may be anything from dark to a few times `level`.
+
+        `rate` is that of all the counts, by band. No flux may fall so low as to outweigh it.
+        """
+        floor = -_UNDERSHOOT * np.minimum(level, rate)
+        return cls(floor, np.ones_like(level), 1 / (level - floor), guess)
+
+    @classmethod
+    def about(cls, mean: ArrayLike, deviation: FloatArray) -> "Priors":
+        """Return nearly Gaussian priors."""
+        reach, guess = math.sqrt(_GAUSSIAN) * deviation, mean + 0 * deviation
+        return cls(guess - reach, np.full_like(reach, _GAUSSIAN), _GAUSSIAN / reach, guess)
+
+
+class Terms(NamedTuple):
+    """Patterns with their priors."""
+
+    patterns: Patterns
+    priors: Priors
+
+    def __add__(self, other: "Terms") -> "Terms":  # type: ignore[override]
+        return Terms(self.patterns + other.patterns, self.priors + other.priors)
+
+    @classmethod
+    def free(cls, patterns: Patterns) -> "Terms":
+        """Return terms whose fluxes may be anything above zero."""
+        return cls(patterns, Priors.free(*patterns.totals.shape))
+
+
+def uncoded_shapes(geometry: Geometry, zone: BoolArray | None = None) -> BoolArray:
+    """Return the bins of each camera with a mask, parted into those in `zone` and the rest."""
+    parts: BoolArray = (
+        geometry.camera_of_bin == np.array([optics.camera for optics in geometry.cameras])[:, None]
+    )
+    parts = parts if zone is None else np.concatenate([parts & zone, parts & ~zone])
+    return parts[parts.any(axis=1)]
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The most probable fluxes."""
+
+    exposure: Exposure
+    terms: Terms
+    flux: FloatArray  # [pattern, band]
+    new_flux: float  # of the new source, if one was asked for
+    expected: FloatArray  # by lit cell, from all of them
+    log_likelihood: float
+    without_new: float  # the same with the new source switched off
+    curvature: FloatArray  # [band, pattern, pattern]
+
+    @cached_property
+    def covariance(self) -> FloatArray:
+        """Of the fluxes, [band, pattern, pattern]."""
+        return np.linalg.inv(self.curvature).astype(np.float64)
+
+    @property
+    def error(self) -> FloatArray:
+        """Of the fluxes, [pattern, band]."""
+        return np.sqrt(np.abs(self.covariance.diagonal(axis1=1, axis2=2).T))
+
+    def glimpse(self, patterns: Patterns, spectrum: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the flux that each further pattern would take, and its error, to first order."""
+        exposure, information = self.exposure, np.zeros(len(patterns.values))
+        ratio = exposure.weights / self.expected
+        score = (patterns.values @ (ratio * spectrum[exposure.band])) - patterns.totals @ spectrum
+        for band, rows in enumerate(exposure.bands):
+            weighted = patterns.values[:, rows] * (spectrum[band] * ratio[rows] / self.expected[rows])
+            overlap = weighted @ self.terms.patterns.values[:, rows].T
+            information += spectrum[band] * np.einsum("ij,ij->i", weighted, patterns.values[:, rows])
+            information -= np.einsum("ij,ij->i", overlap @ self.covariance[band], overlap)
+        information = np.maximum(information, 1e-30)
+        return score / information * (information > 1e-29), information**-0.5
+
+
+def fit(
+    exposure: Exposure,
+    terms: Terms,
+    start: FloatArray | None = None,
+    new: tuple[Patterns, FloatArray] | None = None,
+) -> Fit:
+    """Return the best fluxes by Newton's method, from the fluxes `start` of the first terms if given.
+
+    `new` is the pattern and the spectrum of one more source, whose one flux is shared by the bands.
+    """
+    (values, totals), priors = terms
+    weights, bands, size = exposure.weights, exposure.bands, len(values)
+    flux = _first_guess(exposure, terms, start)
+    cost = totals + priors.rate
+    new_values, new_total, new_flux = np.zeros(0), 1.0, 0.0
+    if new:
+        new_values, new_total = (
+            new[0].values[0] * new[1][exposure.band],
+            float(new[0].totals[0] @ new[1]) + 1e-30,
+        )
+        new_flux = math.sqrt(weights.sum() + 1) / abs(new_total)
+
+    def evaluate(flux: FloatArray, new_flux: float) -> tuple[float, FloatArray]:
+        expected = np.concatenate([flux[:, band] @ values[:, rows] for band, rows in enumerate(bands)])
+        if new:
+            expected += new_flux * new_values
+        if expected.min(initial=1) <= 0:
+            return -math.inf, expected
+        prior = float((priors.counts * np.log(flux - priors.floor) - cost * flux).sum())
+        return float(weights @ np.log(expected)) + prior - new_flux * new_total, expected
+
+    value, expected = evaluate(flux, new_flux)
+    if value == -math.inf:
+        flux, new_flux = _first_guess(exposure, terms, None), new_flux / 100
+        value, expected = evaluate(flux, new_flux)
+    root_weights, curvature = np.sqrt(weights), np.empty((len(bands), size, size))
+    for _ in range(_MAX_STEPS):
+        room = flux - priors.floor
+        slope, cross, root = (
+            (priors.counts / room - cost).T,
+            np.zeros((len(bands), size)),
+            root_weights / expected,
+        )
+        new_scaled = new_values * root if new else new_values
+        for band, rows in enumerate(bands):
+            scaled = values[:, rows] * root[rows]
+            curvature[band] = scaled @ scaled.T
+            slope[band] += scaled @ root_weights[rows]
+            if new:
+                cross[band] = scaled @ new_scaled[rows]
+        # Where the floor is what stops a flux, this curvature takes it most of the way there in one step.
+        barrier = np.maximum(priors.counts.T / room.T, -slope) / room.T
+        curvature.reshape(len(bands), -1)[:, :: size + 1] += (priors.counts / room**2).T
+        curvature.reshape(len(bands), -1)[:, :: size + 1] *= 1 + _RIDGE
+        damped = curvature.copy()
+        damped.reshape(len(bands), -1)[:, :: size + 1] += barrier - (priors.counts / room**2).T
+        step, shift = np.linalg.solve(damped, np.stack([slope, cross], axis=-1)).transpose(2, 0, 1)
+        new_slope = new_step = 0.0
+        if new:
+            new_slope = float(new_scaled @ root_weights) - new_total
+            left = float(new_scaled @ new_scaled - (cross * shift).sum()) + 1e-30
+            new_step = max((new_slope - float((cross * step).sum())) / left, -0.95 * new_flux)
+            step = step - shift * new_step
+        if float((slope * step).sum()) + new_slope * new_step < 2 * _CONVERGED:
+            break
+        for share in 0.4 ** np.arange(12):
+            tried = flux + np.maximum(share * step.T, -0.95 * room), new_flux + float(share) * new_step
+            if (result := evaluate(*tried))[0] > value:
+                (flux, new_flux), (value, expected) = tried, result
+                break
+        else:
+            break
+    return Fit(
+        exposure, terms, flux, new_flux, expected, value, evaluate(flux, 0.0)[0] if new else value, curvature
+    )
+
+
+def sigma_of_gain(better: Fit, worse: Fit) -> float:
+    """Return the significance of what `better` has more than `worse`."""
+    return math.sqrt(2 * max(better.log_likelihood - max(worse.log_likelihood, better.without_new), 0.0))
+
+
+def _first_guess(exposure: Exposure, terms: Terms, start: FloatArray | None) -> FloatArray:
+    """Return fluxes at which the free terms share the counts that the others leave."""
+    (values, totals), priors = terms
+    flux = priors.guess.copy()
+    if start is not None:
+        flux[: len(start)] = np.where(start > priors.floor[: len(start)], start, flux[: len(start)])
+    is_free = np.isnan(flux)
+    for band, rows in enumerate(exposure.bands):
+        if (free := is_free[:, band]).any():
+            weights, lit = exposure.weights[rows], values[free, rows] > 0
+            seen = lit @ weights
+            left = max(1 - flux[~free, band] @ totals[~free, band] / (weights.sum() + 1e-30), 0.1)
+            share = left * min(weights.sum() / (seen.sum() + 1e-30), 1.0)
+            flux[free, band] = (share * seen + _FREE) / (totals[free, band] + 1e-30)
+    return flux

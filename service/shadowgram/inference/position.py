@@ -1,0 +1,128 @@
+"""From a source that the mask confirms to its posterior, with the known sky as nuisance terms."""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from shadowgram.arrays import FloatArray
+from shadowgram.inference.imaging import SkyImage
+from shadowgram.inference.leeway import Leeway
+from shadowgram.inference.likelihood import Background, Likelihood, Method, Observation
+from shadowgram.inference.matched_filter import MatchedFilter
+from shadowgram.inference.nuisance import Fit, Priors, Terms, fit
+from shadowgram.inference.posterior import Posterior
+from shadowgram.inference.search import search, search_near
+from shadowgram.instrument.frames import sideways, unit, vector_from_tangent
+
+MethodChoice = Literal["auto", "exact", "approximate"]
+
+# Equation 2 ignores the background's own error, which adds this share to the variance of the counts.
+IGNORABLE_VARIANCE = 0.02
+_CHANGED_SIGMA = 2.5  # by which the uncoded level must have left b's, for the mask's measure to take over
+_USEFUL_BAND = 0.01  # of the squared signal-to-noise ratio
+_IGNORABLE_OVERLAP = 0.01  # of the curvature in position, that the other fluxes can take away
+
+
+class Prior(NamedTuple):
+    """What was known of the direction before. Vectors are in the exposure's frame."""
+
+    log_density: Callable[[FloatArray], FloatArray]  # per steradian, up to a constant
+    support: FloatArray | None = None  # if it is narrow: directions within a lattice step of all of it
+
+
+def with_burst(known: Fit, vector: FloatArray) -> Fit:
+    """Return the fit with a burst as its last term, free in every band. The uncoded terms come first.
+
+    Their levels are those of b, as in the paper, unless the mask shows that they have changed.
+    """
+    exposure, gains = known.exposure, known.exposure.gains
+    terms = known.terms + Terms.free(exposure.source(vector))
+    free = fit(exposure, terms, known.flux * 0.9)
+    cameras = [optics.camera for optics in exposure.geometry.cameras]
+    usual, counts, levels = gains.uncoded_hz.T[cameras], gains.uncoded_counts.T[cameras], len(cameras)
+    is_usual = (np.abs(free.flux[:levels] - usual) < _CHANGED_SIGMA * free.error[:levels]) & (counts > 0)
+    # One band or camera that has changed is reason to doubt the others, and so are sources that vary.
+    if not is_usual.all() or len(known.flux) > levels:
+        return free
+    held = Priors(0 * usual, counts, counts / usual, usual) + Priors.free(1, len(usual.T))
+    return fit(exposure, Terms(terms.patterns, held), np.vstack([usual, free.flux[-1]]))
+
+
+def locate_burst(
+    best: Fit, vector: FloatArray, method: MethodChoice, image: SkyImage | None, prior: Prior | None = None
+) -> Posterior:
+    """Return the posterior of the burst in `best`, which `with_burst` has fitted at `vector`.
+
+    `image` says where else it might be, and is not needed with a narrow `prior`.
+    """
+    observation, tables = _observation(best, vector), best.exposure.geometry.tables
+    chosen = calibrated_method(observation) if method == "auto" else method
+    number = max(range(len(tables)), key=lambda n: _owns(best, n, vector))
+    table = tables[number]
+    likelihood = Likelihood(observation, chosen, table.frame)
+
+    def log_prior(tan_x: FloatArray, tan_y: FloatArray) -> FloatArray:
+        assert prior is not None
+        return prior.log_density(vector_from_tangent(tan_x, tan_y) @ table.frame.T)
+
+    if prior is not None and prior.support is not None:
+        return Posterior(search_near(table, prior.support, likelihood, log_prior), chosen, table.frame)
+    assert image is not None
+    estimate = MatchedFilter.of_image(image, image.charts[number])
+    return Posterior(search(estimate, likelihood, log_prior if prior else None), chosen, table.frame)
+
+
+def calibrated_method(observation: Observation) -> Method:
+    """Return equation 2 wherever it is calibrated."""
+    weights = observation.rates.ravel()[observation.exposure.cells]
+    ignored = observation.background.scale @ weights / max(weights.sum(), 1e-300)
+    return "approximate" if ignored <= IGNORABLE_VARIANCE * (1 + 1e-9) else "exact"
+
+
+def _owns(best: Fit, number: int, vector: FloatArray) -> tuple[bool, float]:
+    table = best.exposure.geometry.tables[number]
+    x, y = table.nodes(vector) - (table.x.first, table.y.first)
+    return 0 <= x < table.x.count and 0 <= y < table.y.count, float(vector @ table.frame[:, 2])
+
+
+def _observation(best: Fit, vector: FloatArray) -> Observation:
+    """Each energy band is a detector of its own that receives its measured share of omega.
+
+    Bands in which the source stands out from the background thereby weigh the most.
+    """
+    exposure, (values, totals) = best.exposure, best.terms.patterns
+    error = best.error[-1]
+    flux = np.maximum(
+        best.flux[-1],
+        0.3 * np.minimum(error, np.sqrt(exposure.totals.sum(axis=1) + 1) / totals[-1].clip(1e-30)),
+    )
+    merit = (flux * totals[-1] * exposure.geometry.contrast) ** 2 / (exposure.totals.sum(axis=1) + 1)
+    flux *= merit >= _USEFUL_BAND * merit.sum()
+    mean = np.maximum(best.expected - best.flux[-1, exposure.band] * values[-1], 1e-6 * best.expected)
+    # A gain's error is common to all the slices, so each has only its share of what b knows.
+    doubt = exposure.gains.doubt.ravel()[exposure.cells] * len(exposure.slices)
+    rates = flux[:, None] * exposure.gains.coded * exposure.geometry.area
+    leeway = Leeway(best)
+    return Observation(
+        exposure,
+        Background(1 / doubt, mean * doubt),
+        rates,
+        float(flux @ totals[-1]),
+        leeway if _matters(best, vector) else None,
+    )
+
+
+def _matters(best: Fit, vector: FloatArray) -> bool:
+    """Return whether the other fluxes could make up for a noticeable part of a step in position."""
+    exposure = best.exposure
+    if len(best.flux) == len(exposure.geometry.cameras) + 1:
+        return False
+    step = exposure.geometry.resolution_rad / 8 * sideways(vector)
+    values = exposure.sources(unit(np.vstack([vector + step, vector - step]))).values
+    slopes = (values[:2] - values[2:]) * best.flux[-1, exposure.band]
+    weighted, overlap = slopes * exposure.weights / best.expected**2, np.zeros(2)
+    for band, rows in enumerate(exposure.bands):
+        cross = weighted[:, rows] @ best.terms.patterns.values[:-1, rows].T
+        overlap += np.einsum("ij,ij->i", cross @ best.covariance[band, :-1, :-1], cross)
+    return bool((overlap > _IGNORABLE_OVERLAP * np.einsum("ij,ij->i", weighted, slopes)).any())

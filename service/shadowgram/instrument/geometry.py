@@ -1,0 +1,163 @@
+"""What the searches ask of an instrument again and again, worked out once."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from shadowgram.arrays import BoolArray, Float32Array, FloatArray, IntArray
+from shadowgram.instrument.frames import tangent_from_vector
+from shadowgram.instrument.lattice import ruler_of
+from shadowgram.instrument.model import Instrument
+from shadowgram.instrument.shadow import Optics, area_shares, optics_of
+from shadowgram.instrument.table import TauTable, peak_widths, tau_tables
+
+PEAK_WIDTHS = 1.5  # of the resolution, within which two directions are one source
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """Directions are unit vectors in the instrument frame.
+
+    A flux is the count rate that a source would give if every bin were open and faced it.
+    """
+
+    instrument: Instrument
+    cameras: tuple[Optics, ...]  # those with masks, typical of all bands
+    bands: int
+    first_bins: IntArray
+    camera_of_bin: IntArray
+    area: FloatArray  # each bin's share of the live area under masks
+
+    @cached_property
+    def tables(self) -> tuple[TauTable, ...]:
+        """The tau tables."""
+        return tau_tables(self.instrument)
+
+    @cached_property
+    def resolution_rad(self) -> float:
+        """The half-width of the narrowest peak that any camera makes; a degree if none has a mask."""
+        return float(self._widths.min()) if self.cameras else math.radians(1)
+
+    @cached_property
+    def responses(self) -> list[tuple[tuple[Optics, ...], list[int]]]:
+        """Each distinct set of optics, with the bands that have it."""
+        if self.bands == 1:
+            return [(self.cameras, [0])]
+        by_band = [optics_of(self.instrument, band) for band in range(self.bands)]
+        distinct = {id(optics): optics for optics in by_band}.values()
+        return [(optics, [band for band, its in enumerate(by_band) if its is optics]) for optics in distinct]
+
+    @cached_property
+    def contrast(self) -> FloatArray:
+        """How much of each band a closed element stops, beside the band in which it stops the most."""
+        numbers, respond = [optics.camera for optics in self.cameras], self.instrument.response
+        stopped = np.array(
+            [[1 - respond(n, band).transmission for n in numbers] for band in range(self.bands)]
+        )
+        contrast: FloatArray = stopped.mean(axis=1) / stopped.mean(axis=1).max()
+        return contrast
+
+    @cached_property
+    def smooth_shapes(self) -> FloatArray:
+        """Gradients and bowls across each camera, [shape, bin], of about unit size."""
+        shapes = np.zeros((5, len(self.area)))
+        for optics in self.cameras:
+            across = (np.linspace(-1, 1, n) * (n > 2) for n in (optics.x.bins, optics.y.bins))
+            x, y = (each.ravel() for each in np.meshgrid(*across))
+            shapes[:, optics.bins] = x, y, x * y, x * x - (x * x).mean(), y * y - (y * y).mean()
+        return shapes[shapes.any(axis=1)]
+
+    def as_one_band(self) -> "Geometry":
+        """Return the geometry for counts of all energies together."""
+        return replace(self, bands=1)
+
+    def shadows(self, vectors: FloatArray, cameras: tuple[Optics, ...] | None = None) -> Float32Array:
+        """Return the open fraction times the projection, [direction, bin]."""
+        shadows = np.zeros((len(vectors), len(self.area)), np.float32)
+        for optics in cameras or self.cameras if len(vectors) else ():
+            own = vectors @ optics.to_instrument
+            cosine = np.maximum(own[:, 2:], 0).astype(np.float32)
+            np.multiply(optics.shadows(*tangent_from_vector(own)), cosine, out=shadows[:, optics.bins])
+        return shadows
+
+    def shadows_by_band(self, vector: FloatArray) -> Float32Array:
+        """Return one direction's shadow, [band, bin]."""
+        shadows = np.empty((self.bands, len(self.area)), np.float32)
+        for cameras, bands in self.responses:
+            shadows[bands] = self.shadows(vector[None], cameras)
+        return shadows
+
+    def coded_fraction(self, vectors: FloatArray) -> FloatArray:
+        """Return about what share of the detector sees the mask, not a wall, in each direction."""
+        total = np.zeros(len(vectors))
+        for optics, share, (middle, half, length) in zip(
+            self.cameras, self._shares, self._fields, strict=True
+        ):
+            tangents = np.stack(tangent_from_vector(vectors @ optics.to_instrument), axis=-1)
+            total += share * ((half - np.abs(tangents - middle)) / length).clip(0, 1).prod(axis=1)
+        return total
+
+    def are_near(self, vectors: FloatArray, other: FloatArray, widths: float = PEAK_WIDTHS) -> BoolArray:
+        """Return which of `vectors` no camera that sees `other` can tell from it."""
+        is_near, is_seen = vectors @ other > 0, False
+        for optics, width, (middle, half, _) in zip(self.cameras, self._widths, self._fields, strict=True):
+            own = np.vstack([other, vectors]) @ optics.to_instrument
+            tangents = np.stack(tangent_from_vector(own), axis=-1)
+            if (np.abs(tangents[0] - middle) < half).all():
+                is_near &= (np.abs(tangents[1:] - tangents[0]) < widths * width).all(axis=1)
+                is_seen = True
+        return is_near if is_seen else vectors @ other > math.cos(widths * self.resolution_rad)
+
+    def by_camera(self, cells: FloatArray) -> FloatArray:
+        """Return sums over each camera's bins."""
+        return np.add.reduceat(cells, self.first_bins[:-1], axis=-1)
+
+    def spread(self, by_camera: FloatArray) -> FloatArray:
+        """Return each camera's value in all of its bins."""
+        return np.repeat(by_camera, self._sizes, axis=-1)
+
+    @cached_property
+    def _sizes(self) -> IntArray:
+        return np.diff(self.first_bins)
+
+    @cached_property
+    def _widths(self) -> FloatArray:
+        return np.array([peak_widths(optics) for optics in self.cameras])
+
+    @cached_property
+    def _shares(self) -> list[float]:
+        return [float(self.area[optics.bins].sum()) for optics in self.cameras]
+
+    @cached_property
+    def _fields(self) -> list[FloatArray]:
+        """By camera: the middle of its field, half its width, and the width of its partly coded rim."""
+        return [
+            np.transpose(
+                [
+                    (
+                        axis.central_tangent,
+                        np.ptp(ruler_of(axis).ends) / 2,
+                        axis.bins * axis.pitch / axis.height,
+                    )
+                    for axis in (optics.x, optics.y)
+                ]
+            )
+            for optics in self.cameras
+        ]
+
+
+@lru_cache(maxsize=4)
+def geometry_of(instrument: Instrument) -> Geometry:
+    """Return the instrument's geometry."""
+    first = np.array(instrument.first_bins)
+    camera_of_bin = np.repeat(np.arange(len(first) - 1), np.diff(first))
+    return Geometry(
+        instrument,
+        optics_of(instrument),
+        instrument.band_count,
+        first,
+        camera_of_bin,
+        area_shares(instrument),
+    )

@@ -1,0 +1,117 @@
+"""Lattices of directions in a tangent plane, and maps carried from one to another."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from shadowgram.arrays import Float32Array, FloatArray
+from shadowgram.instrument.shadow import Axis
+from shadowgram.jit import bare_kernel
+
+_STEPS_PER_FEATURE = 3
+_MAX_NODES_PER_AXIS = 6001
+_UNCODED_STEPS = 32
+
+
+@dataclass(frozen=True)
+class Ruler:
+    """The tangents (first + 0, 1, ... count - 1) * step."""
+
+    first: int
+    count: int
+    step: float
+
+    @property
+    def tangents(self) -> FloatArray:
+        """Every mark of the ruler."""
+        return (self.first + np.arange(self.count, dtype=np.float64)) * self.step
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The first mark and the last."""
+        return self.first * self.step, (self.first + self.count - 1) * self.step
+
+
+class Lattice(NamedTuple):
+    """Maps on it are indexed [y node, x node]."""
+
+    x: Ruler
+    y: Ruler
+
+
+def feature_mm(axis: Axis) -> float:
+    """Return the size of the finest detail in a shadow."""
+    return max(float(np.diff(axis.edges).min()), axis.pitch, 2.4 * axis.smearing)
+
+
+def oversampling(axis: Axis) -> int:
+    """Return the lattice's steps to a bin."""
+    return math.ceil(_STEPS_PER_FEATURE * axis.pitch / feature_mm(axis) - 1e-9)
+
+
+def ruler_of(axis: Axis) -> Ruler:
+    """Return the shifts at which any light falls on the detector."""
+    lowest = axis.edges[0] - axis.first_centre - (axis.bins - 1) * axis.pitch - axis.reach
+    highest = axis.edges[-1] - axis.first_centre + axis.reach
+    step = axis.pitch / oversampling(axis) if axis.is_coded else (highest - lowest) / _UNCODED_STEPS
+    return spanning(lowest / axis.height, highest / axis.height, step / axis.height)
+
+
+def spanning(lowest: float, highest: float, step: float) -> Ruler:
+    """Return a ruler with an odd count that reaches both tangents, coarser only if it would be too long."""
+    step = max(step, (highest - lowest) / _MAX_NODES_PER_AXIS)
+    first, last = 2 * math.floor(lowest / step / 2 + 1e-9), 2 * math.ceil(highest / step / 2 - 1e-9)
+    return Ruler(first, last - first + 1, float(step))
+
+
+def resampled(sky: Float32Array, own: Ruler, wanted: Ruler) -> Float32Array:
+    """Return `sky` interpolated along its first axis. Both ends of a camera's own ruler are dark."""
+    if own == wanted:
+        return sky
+    position = np.clip(wanted.tangents / own.step - own.first, 0, own.count - 1)
+    below = np.minimum(position.astype(np.int64), own.count - 2)
+    share = (position - below).astype(np.float32)[:, None]
+    result: Float32Array = sky[below] * (1 - share) + sky[below + 1] * share
+    return result
+
+
+def add_turned(
+    total: Float32Array, onto: Lattice, sky: Float32Array, own: Lattice, turn: FloatArray, power: int = 0
+) -> None:
+    """Add `sky` to `total`. `turn` takes vectors from the frame of `onto` into that of `own`.
+
+    Each value is multiplied by the ratio of the direction's cosines in the two frames, to `power`.
+    """
+    from_node = np.array([[onto.x.step, 0, onto.x.ends[0]], [0, onto.y.step, onto.y.ends[0]], [0, 0, 1]])
+    to_node = np.array([[1 / own.x.step, 0, -own.x.first], [0, 1 / own.y.step, -own.y.first], [0, 0, 1]])
+    work = np.empty((3, total.shape[1]), np.float32)
+    _add_projected(
+        total, np.ascontiguousarray(sky), (to_node @ turn @ from_node).astype(np.float32), power, work
+    )
+
+
+@bare_kernel
+def _add_projected(
+    total: Float32Array, sky: Float32Array, matrix: Float32Array, power: int, work: Float32Array
+) -> None:
+    xs, ys, scales, one = work[0], work[1], work[2], np.float32(1)
+    last_row, last_column = np.float32(sky.shape[0] - 1), np.float32(sky.shape[1] - 1)
+    for row in range(total.shape[0]):
+        at = np.float32(row)
+        x0, y0 = matrix[0, 1] * at + matrix[0, 2], matrix[1, 1] * at + matrix[1, 2]
+        z0, dx, dy, dz = matrix[2, 1] * at + matrix[2, 2], matrix[0, 0], matrix[1, 0], matrix[2, 0]
+        # Two passes, so that the divisions vectorise.
+        for column in range(len(xs)):
+            z = max(z0 + dz * np.float32(column), np.float32(1e-9))
+            xs[column], ys[column] = (x0 + dx * np.float32(column)) / z, (y0 + dy * np.float32(column)) / z
+            scales[column] = one if power == 0 else z if power == 1 else z * z
+        for column in range(len(xs)):
+            x, y = xs[column], ys[column]
+            if (x >= 0) & (x < last_column) & (y >= 0) & (y < last_row):
+                i, j = np.uint32(x), np.uint32(y)
+                s, t, right, above = x - np.float32(i), y - np.float32(j), i + np.uint32(1), j + np.uint32(1)
+                low = sky[j, i] + s * (sky[j, right] - sky[j, i])
+                high = sky[above, i] + s * (sky[above, right] - sky[above, i])
+                total[row, column] += scales[column] * (low + t * (high - low))

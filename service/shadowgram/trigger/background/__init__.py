@@ -1,0 +1,1 @@
+"""The second stage: what the detector and the known sky are expected to give in any interval."""

@@ -1,0 +1,64 @@
+"""Noticing a turn that the attitude has not reported.
+
+A source that sets takes its photons with it. One that has moved leaves its shadow too, but its photons go on
+arriving, and the model can only put them down to the uncoded background.
+"""
+
+import math
+
+from shadowgram.arrays import FloatArray
+from shadowgram.trigger.background.tracking import Fluxes
+from shadowgram.trigger.timeline import SECOND
+
+_QUICK_S, _USUAL_S = 3.0, 32.0  # of the running means that are compared
+_SIGMA = 4.0
+_LOST_SHARE = 0.15  # of all the known sources' counts
+_SECONDS_IN_A_ROW = 3  # more than it takes to find a burst that could look the same
+_DOUBTED = 60 * SECOND
+
+
+class StrayLight:
+    """Counts that have left the known shadows and not the detector."""
+
+    def __init__(self) -> None:
+        self._usual_hz: float | None = None
+        self._gained_hz = self._lost_hz = 0.0
+        self.is_astray = False
+        self._in_a_row, self._doubted_until = 0, -math.inf
+
+    def is_doubted(self, slot: int) -> bool:
+        """Return whether shadows may be where the model does not have them."""
+        return slot < self._doubted_until
+
+    def note(self, fluxes: Fluxes, usual: FloatArray, now: int) -> None:
+        """Take in a second, in which the sources' fluxes were expected to be `usual`."""
+        coded_hz, usual_coded_hz = (
+            float(fluxes.flux.sum(axis=1) @ fluxes.totals),
+            float(usual @ fluxes.totals),
+        )
+        uncoded_hz = fluxes.rate_hz - coded_hz
+        self._usual_hz = uncoded_hz if self._usual_hz is None else self._usual_hz
+        self._gained_hz += (uncoded_hz - self._usual_hz - self._gained_hz) / _QUICK_S
+        self._lost_hz += (usual_coded_hz - coded_hz - self._lost_hz) / _QUICK_S
+        self._usual_hz += (uncoded_hz - self._usual_hz) / _USUAL_S
+        least = max(
+            _SIGMA * fluxes.coded_error_hz / math.sqrt(2 * _QUICK_S - 1), _LOST_SHARE * usual_coded_hz
+        )
+        has_strayed = min(self._gained_hz, self._lost_hz) > max(
+            least, max(self._gained_hz, self._lost_hz) / 2.5
+        )
+        self._in_a_row = (self._in_a_row + 1) * has_strayed
+        if self._in_a_row >= _SECONDS_IN_A_ROW:
+            self.doubt(now)
+
+    def doubt(self, now: int) -> None:
+        """Note that sources have moved, and must be found again."""
+        self.is_astray, self._doubted_until = True, now + _DOUBTED
+
+    def found_again(self) -> None:
+        """Note that the sources are known where they are now. If they go on moving, they soon stray again."""
+        self.is_astray, self._gained_hz, self._lost_hz = False, 0.0, 0.0
+
+    def forget(self) -> None:
+        """Start the comparison anew."""
+        self._usual_hz, self._gained_hz, self._lost_hz = None, 0.0, 0.0

@@ -1,0 +1,154 @@
+"""The known sources' fluxes, second by second, and the weights under which their flicker cancels."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from shadowgram.arrays import Float32Array, FloatArray, IntArray
+from shadowgram.inference.gain import Gains
+from shadowgram.instrument.geometry import Geometry
+from shadowgram.trigger.background.sources import Sources
+
+_FLICKER_S = 2.0  # the duration for which the weights trade flicker against noise best
+_HARMLESS_FLICKER = 0.5  # of the Poisson variance over that time
+_LEAST_UNCODED = 0.05  # of the mean level, so that no dark bin outweighs the rest
+_WIDEST = 10.0  # times the count rate: the prior of a flux, which matters only where the data say nothing
+
+
+class Cleaning(NamedTuple):
+    """Counts weighted by `weight`, plus `offset_hz` for each second of their exposure, scatter as Poisson's."""
+
+    weight: Float32Array  # by bin
+    offset_hz: FloatArray  # by band: what the weights take from the sources at their usual fluxes
+    dispersion: float  # the variance that the weights give, over that of plain counts
+
+
+class Field:
+    """Some sources at one attitude. Their `probes` weigh counts so that the uncoded background cancels."""
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        gains: Gains,
+        attitude: FloatArray,
+        vectors: FloatArray,
+        usual: FloatArray,
+        rate_hz: float,
+    ) -> None:
+        self.attitude, self._geometry = attitude, geometry
+        self.shadows = geometry.shadows(vectors @ attitude)
+        spectrum = gains.uncoded_hz.sum(axis=1) + 1e-9
+        area = (spectrum / spectrum.sum() @ gains.coded * geometry.area).astype(np.float32)
+        coded = usual.sum(axis=1).clip(0).astype(np.float32) @ self.shadows
+        level = coded + np.float32(
+            max(rate_hz - coded @ area, _LEAST_UNCODED * rate_hz) / max(area.sum(), 1e-9)
+        )
+        self._rates, self.totals = level * area, self.shadows @ area
+        self.rate_hz = float(self._rates.sum())
+        self.probes = np.zeros_like(self.shadows)
+        cameras, count, weight = len(geometry.first_bins) - 1, len(vectors), (area > 0) / level
+        self.information, self._bias = (
+            np.zeros((cameras, count, count)),
+            np.zeros((cameras, geometry.bands, count)),
+        )
+        uncoded = (gains.uncoded * geometry.area).astype(np.float32)
+        for optics in geometry.cameras:
+            mine, probes = optics.bins, self.probes[:, optics.bins]
+            weighted = area[mine] * weight[mine]
+            np.subtract(
+                self.shadows[:, mine],
+                (self.shadows[:, mine] @ weighted / max(weighted.sum(), 1e-30))[:, None],
+                probes,
+            )
+            scaled = probes * np.sqrt(weighted)
+            probes *= weight[mine]
+            self.information[optics.camera] = scaled @ scaled.T
+            self._bias[optics.camera] = (
+                uncoded[:, mine] @ probes.T / uncoded[:, mine].sum(axis=1, keepdims=True).clip(1e-30)
+            )
+
+    def scores(self, image: FloatArray, usual: FloatArray, live_s: FloatArray) -> FloatArray:
+        """Return the evidence [source, band] in counts [band, bin]. It is `information` times the fluxes."""
+        uncoded = self._geometry.by_camera(image) - np.outer(usual.T @ self.totals, live_s / live_s.sum())
+        scores: FloatArray = self.probes @ image.T.astype(np.float32) - np.einsum(
+            "cbk,bc->kb", self._bias, uncoded
+        )
+        return scores
+
+    def cleaning(self, usual: FloatArray, variance: FloatArray) -> Cleaning | None:
+        """Return the weights for sources whose fluxes have this variance; None if they flicker too little."""
+        variance, information = variance.clip(0) * _FLICKER_S, self.information.sum(axis=0)
+        if variance @ self.totals**2 < _HARMLESS_FLICKER * self.rate_hz:
+            return None
+        # The most probable change in the sources' counts, given the change in their probes.
+        shares = np.linalg.solve(
+            variance[:, None] * information + np.eye(len(variance)), variance * self.totals
+        )
+        weight = 1 - shares.astype(np.float32) @ self.probes
+        dispersion = float(weight**2 @ self._rates) / self.rate_hz
+        return Cleaning(weight / np.float32(dispersion), shares @ information @ usual, dispersion)
+
+
+@dataclass(eq=False)
+class Second:
+    """The sources in the field in one second, as they were known when it began."""
+
+    numbers: IntArray
+    vectors: FloatArray
+    usual: FloatArray  # [source, band]
+    variance: FloatArray
+    fields: list[tuple[int, Field]] = field(default_factory=list)  # each from a slot on
+
+    @classmethod
+    def of(cls, sources: Sources, numbers: IntArray) -> "Second":
+        """Return a second that is about to begin."""
+        return cls(
+            numbers, sources.vectors[numbers], sources.usual(numbers), sources.table["variance"][numbers]
+        )
+
+
+class Fluxes(NamedTuple):
+    """The fluxes of one second."""
+
+    numbers: IntArray
+    flux: FloatArray  # [source, band]
+    variance: FloatArray  # of the sum over bands
+    counts: Float32Array  # that they account for, [band, bin], were every gain 1
+    totals: FloatArray  # the count rate of each per unit flux
+    coded_error_hz: float  # of the count rate of them all
+    rate_hz: float  # of all the counts
+
+
+def measure_fluxes(
+    geometry: Geometry, second: Second, parts: list[tuple[Field, FloatArray, FloatArray]]
+) -> Fluxes | None:
+    """Return least-squares fluxes from each field's counts and live time; None if there are no counts."""
+    usual, counts = second.usual, sum(float(image.sum()) for _, image, _ in parts)
+    parts = [part for part in parts if part[2].any()]
+    if not counts or not parts:
+        return None
+    information = sum(np.tensordot(live_s, each.information, 1) for each, _, live_s in parts)
+    scores = sum(each.scores(image, usual, live_s) for each, image, live_s in parts)
+    expected = sum(each.rate_hz * live_s.max() for each, _, live_s in parts)
+    widest = _WIDEST * (counts + 1) / sum(live_s.max() for *_, live_s in parts)
+    covariance = np.linalg.inv(information + np.eye(len(usual)) / widest**2)
+    flux = usual + covariance @ (scores - information @ usual)
+    by_band = flux.T.astype(np.float32)
+    image = sum(
+        by_band @ each.shadows * (geometry.spread(live_s) * geometry.area).astype(np.float32)
+        for each, _, live_s in parts
+    )
+    covariance *= (counts + 1) / max(expected, 1e-30)
+    totals, seconds = parts[-1][0].totals.astype(np.float64), sum(float(live_s.max()) for *_, live_s in parts)
+    error_hz = math.sqrt(abs(totals @ covariance @ totals))
+    return Fluxes(
+        second.numbers,
+        flux,
+        np.abs(covariance.diagonal()),
+        np.asarray(image),
+        totals,
+        error_hz,
+        counts / seconds,
+    )

@@ -1,0 +1,132 @@
+"""What the first circular needs, from a burst's own mask-weighted light curve."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from shadowgram.arrays import FloatArray
+from shadowgram.trigger.search.light_curve import MaskWeighted
+from shadowgram.trigger.timeline import SECOND, Interval
+
+_BINS_PER_PULSE = 200
+_RESAMPLINGS = 100
+_PEAK_SIGMA = 5.0  # that a peak must reach in less than a second
+_MEASURED_SIGMA = 2.0  # of the soft counts, for a ratio to mean anything
+
+
+class Bins(NamedTuple):
+    """A light curve: the counts detected from the source, [bin, band]. Bins may have gaps between them."""
+
+    start_s: FloatArray
+    width_s: FloatArray
+    counts: FloatArray
+    variance: FloatArray
+
+    @classmethod
+    def of(cls, curve: MaskWeighted, span: Interval) -> "Bins":
+        """Return the part of a curve within `span`."""
+        first, stop = max(span.start - curve.start, 0), min(span.stop, curve.stop) - curve.start
+        starts = np.arange(0, stop - first, math.ceil((stop - first) / _BINS_PER_PULSE))
+        counts, variance = (
+            np.add.reduceat(each[first:stop], starts) for each in (curve.counts, curve.variance)
+        )
+        width = np.diff(starts, append=stop - first)
+        return cls(
+            (curve.start + first + starts) / SECOND,
+            width / SECOND,
+            counts,
+            variance * (1 + curve.drift * span.seconds),
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence["Bins"]) -> "Bins":
+        """Return curves that follow each other as one, with each cut where the next begins."""
+        ends = [*(later.start_s[0] for later in parts[1:]), math.inf]
+        kept = (
+            [each[part.start_s + part.width_s / 2 < end] for each in part]
+            for part, end in zip(parts, ends, strict=True)
+        )
+        return cls(*map(np.concatenate, zip(*kept, strict=True)))
+
+
+class Measured(NamedTuple):
+    """A value with its standard error."""
+
+    value: float
+    error: float
+
+
+@dataclass(frozen=True)
+class Properties:
+    """Of all the pulses together."""
+
+    net_counts: Measured
+    t90: Measured
+    t50: Measured
+    peak_rate: Measured
+    peak_duration_s: float
+    hardness: Measured | None  # the counts in the bands from `first_hard_band` up, over those below
+    first_hard_band: int
+
+
+def properties_of(bins: Bins) -> Properties | None:
+    """Return the properties of a light curve; None if it holds nothing."""
+    counts, variance = bins.counts.sum(axis=1), bins.variance.sum(axis=1)
+    if counts.sum() <= 0:
+        return None
+    # Durations need the burst's shape alone, for which the bands count as their signal and noise deserve.
+    noise = bins.variance.sum(axis=0)
+    weight = bins.counts.sum(axis=0).clip(0) / (noise + 1e-3 * noise.sum())
+    t90, t50 = _durations(bins, bins.counts @ weight, bins.variance @ weight**2)
+    peak, seconds = _peak(bins, counts, variance)
+    first_hard = bins.counts.shape[1] // 2
+    (soft, hard), (soft_variance, hard_variance) = (
+        (each[:, :first_hard].sum(), each[:, first_hard:].sum()) for each in (bins.counts, bins.variance)
+    )
+    hardness = None
+    if hard_variance and soft > _MEASURED_SIGMA * math.sqrt(soft_variance):
+        hardness = Measured(hard / soft, math.sqrt(hard_variance + soft_variance * (hard / soft) ** 2) / soft)
+    return Properties(
+        Measured(counts.sum(), math.sqrt(variance.sum())), t90, t50, peak, seconds, hardness, first_hard
+    )
+
+
+def _durations(bins: Bins, counts: FloatArray, variance: FloatArray) -> tuple[Measured, Measured]:
+    """Return T90 and T50. Their errors are how far they move when the curve's noise is added again."""
+    noise = np.random.default_rng(0).standard_normal((_RESAMPLINGS, len(counts))) * np.sqrt(variance)
+    sums = np.cumsum(np.vstack([counts, counts + noise]), axis=1)
+    after = sums / np.maximum(sums[:, -1:], sums[0, -1] / 10)
+    before = np.pad(after[:, :-1], ((0, 0), (1, 0)))
+    low, rise = np.minimum(before, after), np.abs(after - before) + 1e-12
+    gaps = np.diff(bins.start_s, append=bins.start_s[-1] + bins.width_s[-1]) - bins.width_s
+
+    def time_below(share: float) -> FloatArray:
+        """Noise makes the sum cross a level many times. This is where it crosses if it is put in order."""
+        seconds: FloatArray = ((share - low) / rise).clip(0, 1) @ bins.width_s + (after < share) @ gaps
+        return seconds
+
+    def duration(share: float) -> Measured:
+        seconds = np.maximum(time_below((1 + share) / 2) - time_below((1 - share) / 2), 1e-6)
+        spread = float(np.quantile(np.abs(seconds[1:] - seconds[0]), 0.683))
+        return Measured(float(seconds[0]), math.hypot(spread, bins.width_s.min() / math.sqrt(6)))
+
+    return duration(0.9), duration(0.5)
+
+
+def _peak(bins: Bins, counts: FloatArray, variance: FloatArray) -> tuple[Measured, float]:
+    """Return the highest rate, and the time over which it is taken: a second, or less if the burst is shorter."""
+    edges = np.column_stack([bins.start_s, bins.start_s + bins.width_s]).ravel()
+    sums = [np.repeat(np.concatenate([[0], each.cumsum()]), 2)[1:-1] for each in (counts, variance)]
+    best: tuple[Measured, float] | None = None
+    for seconds in (1.0, 1 / 4, 1 / 16, 1 / 64):
+        within, noise = (np.interp(bins.start_s + seconds, edges, each) - each[::2] for each in sums)
+        top = int(within.argmax())
+        rate = Measured(within[top] / seconds, math.sqrt(max(noise[top], 0)) / seconds)
+        # A shorter time is taken only where the longer one clearly dilutes the peak.
+        if best is None or (rate.value > 2 * best[0].value and rate.value > _PEAK_SIGMA * rate.error):
+            best = rate, seconds
+    assert best is not None
+    return best

@@ -1,0 +1,227 @@
+"""The last minutes of photons, kept so that any interval can be imaged.
+
+A photon is kept as its cell: energy band * number of bins + bin number.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from shadowgram.arrays import BoolArray, Float32Array, FloatArray, Int32Array, IntArray, Scalar
+from shadowgram.instrument.model import Instrument
+from shadowgram.jit import bare_kernel
+from shadowgram.trigger.photons.showers import remove_showers
+from shadowgram.trigger.timeline import LIVE_UNITS, RING, SECOND, Interval
+from shadowgram_protocol import PhotonBatch
+
+_KEPT = 160 * SECOND
+_MAX_KEPT_EVENTS = 3_500_000  # at high rates the history is shorter
+_MAX_WAITING_EVENTS = 4_000_000  # in one tick
+
+
+class History:
+    """Photons wait here until their tick is complete, then join a ring that is indexed by slot."""
+
+    def __init__(self, instrument: Instrument, start: int) -> None:
+        self.oldest = self.stop = self.received = start
+        self._shape = (len(instrument.band_edges_kev) - 1, instrument.first_bins[-1])
+        self._edges = np.array(instrument.band_edges_kev, np.float32)
+        self._first_bins = np.array(instrument.first_bins)
+        self._columns = np.array([camera.detector.bins[0] for camera in instrument.cameras])
+        self._works = instrument.live
+        self._waiting: list[tuple[FloatArray, Int32Array]] = []
+        self._spans: list[tuple[int, int, int]] = []  # start and stop in live units, and the cameras
+        self._clock_s = math.inf
+        self.cells = np.empty(2**16, np.int32)
+        self.first_event = np.zeros(RING, np.int64)  # by slot, counted since the start of the stream
+        self.live = np.zeros((RING, len(instrument.cameras)), np.int16)
+
+    def receive(self, batch: PhotonBatch) -> int:
+        """Hold a batch of the ordered stream. Returns how many events a tick had no room for."""
+        start, stop = (round(time * SECOND * LIVE_UNITS) for time in (batch.start, batch.stop))
+        if self._spans and self._spans[-1][1:] == (start, batch.cameras):
+            start = self._spans.pop()[0]
+        self._spans.append((start, stop, batch.cameras))
+        self.received = max(self.received, math.floor(batch.stop * SECOND))
+        if sum(len(cell) for _, cell in self._waiting) > _MAX_WAITING_EVENTS:
+            return len(batch)
+        if len(batch):
+            cell = np.empty(len(batch), np.int32)
+            events = (
+                _read_only(batch.energy),
+                _read_only(batch.x),
+                _read_only(batch.y),
+                _read_only(batch.camera),
+            )
+            _find_cells(*events, self._edges, self._first_bins, self._columns, self._works, cell)
+            self._waiting.append((batch.time, cell))
+        if len(self._waiting) > 64:
+            self._waiting = [self._joined()]
+        return 0
+
+    def advance(self, stop: int) -> int:
+        """Move the waiting photons before slot `stop` into the ring. Returns the showers left out."""
+        time, cell = self._joined()
+        count = int(time.searchsorted(stop / SECOND))
+        self._waiting = [(time[count:], cell[count:])]
+        time, cell = _read_only(time[:count]), cell[:count]
+        showers, self._clock_s = remove_showers(time, cell, self._clock_s)
+        self._make_room(count)
+        _append(time, cell, self.start_of(self.stop), self.stop, stop, self.cells, self.first_event)
+
+        self.live[self.stop % RING : (stop - 1) % RING + 1] = 0
+        for start, end, cameras in self._spans:
+            _add_live_time(start, end, np.uint64(cameras), self.stop, stop, self.live)
+        self._spans = [span for span in self._spans if span[1] > stop * LIVE_UNITS]
+        self.stop = stop
+        return showers
+
+    def forget_old(self) -> None:
+        """Let go of whole seconds that are too old or too many."""
+        self.oldest = max(self.oldest, self.stop - _KEPT)
+        newest = self.start_of(self.stop)
+        while newest - self.start_of(self.oldest) > _MAX_KEPT_EVENTS and self.oldest < self.stop - 2 * SECOND:
+            self.oldest += SECOND
+
+    def skip_to(self, start: int) -> None:
+        """Start anew after a long gap."""
+        self.oldest = self.stop = self.received = start
+        self.first_event[start % RING] = 0
+
+    def start_of(self, slot: int) -> int:
+        """Return the running number of the first event in or after `slot`."""
+        return int(self.first_event[slot % RING])
+
+    def image(self, interval: Interval) -> FloatArray:
+        """Return the counts [band, bin]."""
+        image = np.zeros(self._shape)
+        _histogram(self.cells, self.start_of(interval.start), self.start_of(interval.stop), image.ravel())
+        return image
+
+    def count(self, interval: Interval) -> int:
+        """Return the number of events."""
+        return self.start_of(interval.stop) - self.start_of(interval.start)
+
+    def cells_in(self, interval: Interval) -> tuple[IntArray, FloatArray]:
+        """Return the cells that hold counts, rising, and those counts."""
+        if 8 * self.count(interval) > math.prod(self._shape):
+            image = self.image(interval).ravel()
+            return (lit := np.flatnonzero(image > 0)), image[lit]
+        events = np.arange(self.start_of(interval.start), self.start_of(interval.stop)) & len(self.cells) - 1
+        lit, counts = np.unique(self.cells[events], return_counts=True)
+        return lit.astype(np.int64), counts.astype(np.float64)
+
+    def live_s(self, interval: Interval) -> FloatArray:
+        """Return each camera's live time."""
+        start = interval.start % RING
+        units = self.live[start : start + interval.slots].sum(axis=0)
+        if start + interval.slots > RING:
+            units += self.live[: start + interval.slots - RING].sum(axis=0)
+        seconds: FloatArray = units / (SECOND * LIVE_UNITS)
+        return seconds
+
+    def live_shares(self, interval: Interval) -> FloatArray:
+        """Return the share of each slot for which each camera was live, [slot, camera]."""
+        shares: FloatArray = self.live[np.arange(*interval) % RING] / LIVE_UNITS
+        return shares
+
+    def weighted_sums(self, interval: Interval, weight: FloatArray) -> FloatArray:
+        """Return the sums of the photons' `weight` [band, bin] and of its square, [2, slot, band]."""
+        sums = np.zeros((2, interval.slots, self._shape[0]))
+        _sum_weights(self.cells, self.first_event, interval.start, weight.ravel(), sums)
+        return sums
+
+    def _joined(self) -> tuple[FloatArray, Int32Array]:
+        if len(self._waiting) == 1:
+            return self._waiting[0]
+        times, cells = zip((np.empty(0), np.empty(0, np.int32)), *self._waiting, strict=True)
+        return np.concatenate(times), np.concatenate(cells)
+
+    def _make_room(self, count: int) -> None:
+        needed = self.start_of(self.stop) - self.start_of(self.oldest) + count
+        while len(self.cells) < needed:
+            # Two copies in a row keep every event at its number modulo the length.
+            self.cells = np.tile(self.cells, 2)
+
+
+def _read_only(array: NDArray[Scalar]) -> NDArray[Scalar]:
+    """Return a read-only, aligned view, so that a kernel is compiled for one type of array alone."""
+    view = np.require(array, requirements=("C", "A")).view()
+    view.flags.writeable = False
+    return view
+
+
+@bare_kernel
+def _find_cells(
+    energy: Float32Array,
+    x: NDArray[np.uint16],
+    y: NDArray[np.uint16],
+    camera: NDArray[np.uint8],
+    edges: Float32Array,
+    first_bins: IntArray,
+    columns: IntArray,
+    works: BoolArray,
+    cell: Int32Array,
+) -> None:
+    """Set -1 for an event in a dead bin or outside the bands. An unknown energy goes into the lowest band."""
+    for n in range(len(cell)):
+        cell[n] = 0
+    for edge in edges[1:-1]:
+        for n in range(len(cell)):
+            cell[n] += len(works) * (energy[n] >= edge)
+    for n in range(len(cell)):
+        number = np.uint64(first_bins[camera[n]] + y[n] * columns[camera[n]] + x[n])
+        is_lost = (energy[n] < edges[0]) | (energy[n] > edges[-1]) | (not works[number])
+        cell[n] = -1 if is_lost else cell[n] + np.int32(number)
+
+
+@bare_kernel
+def _append(
+    time: FloatArray,
+    cell: Int32Array,
+    count: int,
+    start: int,
+    stop: int,
+    cells: Int32Array,
+    first_event: IntArray,
+) -> None:
+    n, wrap = np.uint64(0), len(cells) - 1
+    for slot in range(start + 1, stop + 1):
+        while n < len(time) and time[n] * SECOND < slot:
+            if cell[n] >= 0:
+                cells[np.uint64(count & wrap)] = cell[n]
+                count += 1
+            n += np.uint64(1)
+        first_event[slot % RING] = count
+
+
+@bare_kernel
+def _add_live_time(
+    start: int, end: int, cameras: np.uint64, first: int, stop: int, live: NDArray[np.int16]
+) -> None:
+    for slot in range(max(first, start // LIVE_UNITS), min(stop, end // LIVE_UNITS + 1)):
+        units = min(end, (slot + 1) * LIVE_UNITS) - max(start, slot * LIVE_UNITS)
+        for camera in range(live.shape[1]):
+            if cameras >> np.uint64(camera) & np.uint64(1):
+                live[slot % RING, camera] += units
+
+
+@bare_kernel
+def _histogram(cells: Int32Array, first: int, stop: int, image: FloatArray) -> None:
+    wrap = len(cells) - 1
+    for n in range(first, stop):
+        image[np.uint32(cells[np.uint64(n & wrap)])] += 1
+
+
+@bare_kernel
+def _sum_weights(
+    cells: Int32Array, first_event: IntArray, start: int, weight: FloatArray, sums: FloatArray
+) -> None:
+    wrap, bins = len(cells) - 1, np.uint32(len(weight) // sums.shape[2])
+    for slot in range(sums.shape[1]):
+        for n in range(first_event[(start + slot) % RING], first_event[(start + slot + 1) % RING]):
+            cell = np.uint32(cells[np.uint64(n & wrap)])
+            value, band = weight[cell], cell // bins
+            sums[0, slot, band] += value
+            sums[1, slot, band] += value * value

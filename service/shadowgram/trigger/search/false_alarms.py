@@ -1,0 +1,66 @@
+"""From the chance of one test to the rate of false alarms.
+
+The allowed rate is shared among the searches. Each image is an independent draw, because its test leaves the
+uncoded level free, so a search's false-alarm rate is the chance of one image times the rate at which it takes
+them.
+"""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from shadowgram.trigger.search.schedule import BLIND_WINDOWS, SLOW_WINDOWS, images_hz
+
+_RATE_SHARE, _SLOW_SHARE, _BLIND_SHARE = 0.7, 0.2, 0.1
+WATCHED_SHARE = 0.2  # of each, for the positions that are watched, if any is in the field
+_MEMORY_S = 3600.0
+_FIRST_MEMORY_S = 900.0  # lent to a stream that has just begun
+_MAX_REMEMBERED = 2048
+_BEYOND_POISSON_SIGMA = 6.5  # noise gives no stronger excess, so all of those rank together
+_GROWING_SHARE = 0.25  # an excess that still grows will be imaged again
+_WINDOWS_PER_CHANNEL_HZ = 1300.0  # independent ones, measured with `shadowgram study far`
+REFITTED_TRIALS = 30.0  # intervals, in effect, to choose from when one is fitted to a peak
+
+SLOW_TRIALS_HZ = images_hz(SLOW_WINDOWS) / _SLOW_SHARE
+BLIND_TRIALS_HZ = REFITTED_TRIALS * images_hz(BLIND_WINDOWS) / _BLIND_SHARE
+
+
+class RateTrials:
+    """The excesses of the last hour of live time that held no source.
+
+    A strong excess is rare and needs less from the mask than a weak one: the one that ranks k is allowed a
+    share of the hour in proportion to 1 / k. The shares add up to the hour, however restless the orbit.
+    """
+
+    def __init__(self) -> None:
+        self._live_s = 0.0
+        self._trials: deque[tuple[float, float, float]] = deque(maxlen=_MAX_REMEMBERED)
+
+    def advance(self, live_s: float) -> None:
+        """Add the live time of the second that has just ended."""
+        self._live_s += live_s
+        while self._trials and self._trials[0][0] < self._live_s - _MEMORY_S:
+            self._trials.popleft()
+
+    def trials_hz(self, sigma: float, is_over: bool) -> float:
+        """Return what turns the chance of the image of an excess of `sigma` into a false-alarm rate."""
+        least = min(sigma, _BEYOND_POISSON_SIGMA)
+        rank = 1 + sum(weight for _, other, weight in self._trials if other >= least)
+        all_ranks = math.log(sum(weight for *_, weight in self._trials) + 4) + np.euler_gamma
+        is_full = len(self._trials) == _MAX_REMEMBERED
+        span_s = (
+            self._live_s - self._trials[0][0] + 1
+            if is_full
+            else min(max(self._live_s, _FIRST_MEMORY_S), _MEMORY_S)
+        )
+        return rank * all_ranks / (span_s * _RATE_SHARE * (1.0 if is_over else _GROWING_SHARE))
+
+    def count(self, sigma: float, empty: float) -> None:
+        """Note an excess that was imaged, and the probability that it held no source."""
+        self._trials.append((self._live_s, sigma, empty))
+
+
+def excess_far_hz(sigma: float, channels: int) -> float:
+    """Return how often Poisson noise gives an excess of `sigma` in the rate search."""
+    return 0.5 * math.erfc(sigma / math.sqrt(2)) * channels * _WINDOWS_PER_CHANNEL_HZ

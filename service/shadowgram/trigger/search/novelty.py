@@ -1,0 +1,115 @@
+"""Is a confirmed source new? It may have been shining all along, out of sight or in another place."""
+
+import math
+
+import numpy as np
+
+from shadowgram.arrays import IntArray
+from shadowgram.inference.imaging import Peak, source_at
+from shadowgram.inference.nuisance import Fit
+from shadowgram.trigger.background.model import LAG, Background, SteadySource
+from shadowgram.trigger.background.sources import FAR_BEYOND, Sources
+from shadowgram.trigger.photons.recent import COARSEST, Photons
+from shadowgram.trigger.search.findings import Detection
+from shadowgram.trigger.search.look import KnownBursts, Look
+from shadowgram.trigger.search.rates import Rates
+from shadowgram.trigger.timeline import SECOND, Interval
+
+_PRESENT_SIGMA = 3.0
+_OWN_SIGMA = 4.5
+_SETTLED = 20 * SECOND  # at rest, after which b shows what shines
+_SHORTEST_BEFORE, _LONGEST_BEFORE = 2 * SECOND, 64 * SECOND
+_MOST_SLICES = 48
+_MISSING = 0.7  # of its usual flux; crossed cameras keep half of a source that moves along one axis
+_UNREPORTED_RAD_PER_S = math.radians(1.0)  # a turn that is faster smears a source, and shows as uncoded
+
+
+def as_steady(
+    detection: Detection, photons: Photons, background: Background, rates: Rates, known: KnownBursts, now: int
+) -> SteadySource | None:
+    """Return the steady source that a detection really is, or None if it is a transient."""
+    look, peak, spectrum = detection.look, detection.peak, detection.image.spectrum
+    sources, geometry = background.sources, photons.geometry
+    flux, error = peak.fit.new_flux, peak.fit.new_flux / peak.sigma
+    if background.stray.is_doubted(look.interval.start) and not _brings_photons(detection, photons, rates):
+        return SteadySource(detection.vector, flux * spectrum, error, has_moved=True)
+    missing = _missing(look, peak, sources)
+    is_known = geometry.are_near(sources.vectors[look.in_field] @ look.attitude, peak.vector, 0.5).any()
+    if is_known and not len(missing):
+        return None  # it has been set against that source's range already
+
+    held, sigma = background.steady_flux(detection.vector, look.interval.start)
+    if sigma > _PRESENT_SIGMA and flux < (FAR_BEYOND - 1) * held:
+        return SteadySource(detection.vector, held * spectrum, held / sigma + flux, is_in_b=not is_known)
+
+    has_turned = look.interval.start < background.turned_at + _SETTLED
+    if not (has_turned or len(missing)):
+        return None
+    steady = SteadySource(detection.vector, flux * spectrum, error, has_moved=bool(len(missing)))
+    length = min(max(2 * look.interval.slots, _SHORTEST_BEFORE), _LONGEST_BEFORE)
+    earlier = photons.held(Interval(look.interval.start - length, look.interval.start))
+    if not earlier.slots or earlier.stop > look.interval.start:
+        return steady
+    counts = photons.counts(earlier, now, COARSEST, _MOST_SLICES)
+    before = Look.at(counts, geometry, background, known.shining(earlier))
+    vector = detection.vector @ before.attitude
+    (then,), (doubt,) = before.fit.glimpse(before.exposure.sources(vector[None]), spectrum)
+    if (
+        not is_known
+        and flux < FAR_BEYOND * (then + 2 * doubt)
+        and (has_turned or then > _PRESENT_SIGMA * doubt)
+    ):
+        return steady
+    if not len(missing):
+        return None
+
+    # A source that has only moved brings no photons of its own.
+    uncoded, lost, own = _rates(look, peak.fit, missing)
+    uncoded_before, lost_before, own_before = _rates(
+        before, source_at(before.fit, vector, spectrum).fit, missing
+    )
+    if abs(uncoded + lost + own - uncoded_before - lost_before - own_before) > own / 2:
+        return None
+    # A burst as bright as a source that sets at that moment brings none either, but it could be anywhere.
+    gone_s = sources.table["dark_s"][missing] + (now - look.interval.start) / SECOND
+    gone_s += 2 * LAG / SECOND * (sources.table["dark_s"][missing] > 0)
+    reach = np.minimum(3 * geometry.resolution_rad + _UNREPORTED_RAD_PER_S * gone_s, math.pi)
+    is_smeared = abs(uncoded - uncoded_before) > own / 2
+    return (
+        steady if is_smeared or (sources.vectors[missing] @ detection.vector > np.cos(reach)).any() else None
+    )
+
+
+def _brings_photons(detection: Detection, photons: Photons, rates: Rates) -> bool:
+    """Return whether the plain rates, which no shadow can mislead, have the counts of a detection."""
+    look = detection.look
+    if photons.held(look.interval) != look.interval:
+        return False
+    excess, own_hz = (
+        rates.excess(look.interval, rates.channels.everything),
+        _rates(look, detection.peak.fit, look.sources)[2],
+    )
+    return (
+        excess.sigma > _OWN_SIGMA
+        and excess.counts - excess.expected > own_hz * look.exposure.live_s.max() / 2
+    )
+
+
+def _missing(look: Look, peak: Peak, sources: Sources) -> IntArray:
+    """Return the known sources that have lost enough to be the peak, in the look or in the seconds before."""
+    usual, count = sources.usual(look.sources).sum(axis=1), len(look.sources)
+    is_missing = np.zeros(count, np.bool_)
+    for flux, error in (look.coded(peak.fit), sources.latest(look.sources)):
+        lost = usual - flux[:count]
+        is_missing |= (lost > (1 - _MISSING) * usual) & (lost > _PRESENT_SIGMA * error[:count])
+    return look.sources[is_missing & (usual > peak.fit.new_flux / 4)]
+
+
+def _rates(look: Look, fitted: Fit, missing: IntArray) -> tuple[float, float, float]:
+    """Return the count rates in a fit: uncoded, of the `missing` sources, and of the new one."""
+    exposure, values = look.exposure, fitted.terms.patterns.values
+    per_second = exposure.counts / fitted.expected / exposure.live_s.max()
+    by_term = (fitted.flux[:, exposure.band] * values) @ per_second
+    coded = by_term[len(look.shapes) :][: len(look.sources)]
+    own = exposure.counts.sum() / exposure.live_s.max() - by_term.sum()
+    return by_term[: len(look.shapes)].sum(), coded[np.isin(look.sources, missing)].sum(), own

@@ -1,0 +1,270 @@
+"""The blind searches: rates say when to look, and the mask says whether there is a source."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from shadowgram.arrays import BoolArray, FloatArray
+from shadowgram.inference.exposure import Slice
+from shadowgram.inference.imaging import SkyImage
+from shadowgram.trigger.background.accumulators import CHUNK
+from shadowgram.trigger.background.model import LAG, Background
+from shadowgram.trigger.background.sources import FAR_BEYOND
+from shadowgram.trigger.photons.recent import COARSEST, Counts, Photons
+from shadowgram.trigger.search.candidates import CandidateGate, hint_of
+from shadowgram.trigger.search.confirmation import Confirmation, best_watched, confirm
+from shadowgram.trigger.search.false_alarms import BLIND_TRIALS_HZ, SLOW_TRIALS_HZ, RateTrials
+from shadowgram.trigger.search.findings import Detection, Findings
+from shadowgram.trigger.search.light_curve import mask_weighted
+from shadowgram.trigger.search.look import KnownBursts, Look
+from shadowgram.trigger.search.monitor import RateMonitor
+from shadowgram.trigger.search.novelty import as_steady
+from shadowgram.trigger.search.schedule import (
+    BLIND_WINDOWS,
+    MOVING_WINDOWS,
+    SLOW_WINDOWS,
+    Due,
+    Schedule,
+    windows_ending,
+)
+from shadowgram.trigger.settings import TriggerSettings
+from shadowgram.trigger.timeline import SECOND, Interval
+
+_FEWEST_COUNTS = 10  # with fewer, not even a watched position can be confirmed
+_IMAGE_STEP = 1 / 3  # of the resolution, that the instrument may turn within a slice
+_MOST_SLICES, _MOST_SLOW_SLICES = 40, 24
+_WORTH_REFITTING = 3e-4  # chance of a blind image below which its interval is fitted to the peak
+_SURELY_UNCODED_SIGMA = 20.0  # an excess this strong would have shown its source by now
+_FLARE_SIGMA = 4.0  # beyond its range, in one second, for a source to be looked at
+_VARIED_SIGMA = 3.0
+_SHOWN_SIGMA = 2.0
+_NOBODY = np.empty((0, 3))
+
+
+class Task(Protocol):
+    """The examination of one interval."""
+
+    def __call__(self, known: KnownBursts, /) -> Findings: ...
+
+
+class Searches:
+    """They read the photons and the background, and change neither."""
+
+    def __init__(self, settings: TriggerSettings, photons: Photons, background: Background) -> None:
+        self._settings, self._photons, self._background = settings, photons, background
+        self.rates = RateMonitor(photons)
+        self.schedule, self.trials = Schedule(), RateTrials()
+        self._gate = CandidateGate(settings, len(self.rates.channels.bands))
+
+    def scan(self, now: int, until: int) -> int:
+        """Search the rates up to the first tick with an excess, or to `until`. Returns that tick."""
+        now, excesses = self.rates.search(now, until, self._settings.rate_sigma)
+        for excess in excesses if self._background.is_warm else ():
+            self.schedule.add(excess)
+        return now
+
+    def next_time(self, now: int, known: KnownBursts) -> int | None:
+        """Return the next tick at which anything is due, other than at a whole second."""
+        half = BLIND_WINDOWS[0] // 2
+        soon = (now // half + 1) * half
+        is_blind = self._is_blind(Interval(soon - BLIND_WINDOWS[0], soon), now, known)
+        return min(filter(None, (self.schedule.next_time, soon if is_blind else None)), default=None)
+
+    def tasks(self, now: int, known: KnownBursts, is_last_call: bool = False) -> Iterator[Task]:
+        """Yield what is to be examined at this tick."""
+        for due in self.schedule.due(now, is_last_call):
+            yield partial(self.rate_excess, due, now)
+        if is_last_call or not (self._photons.geometry.cameras and self._background.is_warm):
+            return
+        if now % SECOND == 0 and self._has_flared():
+            yield partial(self.blind_window, Interval(now - SECOND, now), now)
+        for window in windows_ending(now, BLIND_WINDOWS):
+            # Each slice needs an image of its own, so overlaps would cost too much in a slew.
+            if self._is_blind(window, now - 1, known) and (
+                now % window.slots == 0 or not self._is_slewing(window, now)
+            ):
+                yield partial(self.blind_window, window, now)
+        if (now - LAG) % CHUNK == 0:
+            for window in windows_ending(now - LAG, SLOW_WINDOWS):
+                yield partial(self.slow_window, window, now)
+
+    def rate_excess(self, due: Due, now: int, known: KnownBursts) -> Findings:
+        """Ask the mask about an excess in rate. What it cannot place may become a candidate."""
+        excess, findings, photons = due.excess, Findings(), self._photons
+        interval, hint, attitude = photons.held(excess.interval), None, None
+        is_explained = bool(len(known.shining(interval))) or any(
+            extent.stop > now for _, extent in known.pulses
+        )
+        if interval.slots:
+            counts = photons.counts(interval, now, _IMAGE_STEP, _MOST_SLICES)
+            attitude = photons.sky_attitude(counts, now)
+        if photons.geometry.cameras and photons.history.count(interval) >= _FEWEST_COUNTS:
+            look = self._look(counts, known, self.rates.channels.zone(excess.channel))
+            spectrum, trials_hz = (
+                self.rates.spectrum(interval),
+                self.trials.trials_hz(excess.sigma, due.is_over),
+            )
+            if self.rates.is_flicker(excess):
+                detection = self._flare(look, spectrum)
+                return self._decided(findings, detection, trials_hz, due, now, known)
+            look, image, detection = self._confirm(
+                look, spectrum, trials_hz, known.watched, findings, is_scheduled=False
+            )
+            self._decided(findings, detection, trials_hz, due, now, known)
+            is_explained = (
+                is_explained
+                or bool(findings.noise or findings.sources)
+                or self._has_varied(look, excess.counts - excess.expected)
+            )
+            hint, empty = hint_of(image, excess.counts - excess.expected, detection)
+            if due.is_over and not is_explained:
+                self.trials.count(excess.sigma, empty)
+        is_settled = (due.is_over and not due.is_outgrown) or excess.sigma > _SURELY_UNCODED_SIGMA
+        if is_settled and not (is_explained or findings.detection or self.rates.is_flicker(excess)):
+            self._gate.offer(excess, attitude, hint, now, findings)
+        return findings
+
+    def blind_window(self, window: Interval, now: int, known: KnownBursts) -> Findings:
+        """Look for a source that the rates cannot point to, behind a restless background or another burst."""
+        photons, findings, window = self._photons, Findings(), self._photons.held(window)
+        if photons.history.count(window) < _FEWEST_COUNTS:
+            return findings
+        look = self._look(photons.counts(window, now, COARSEST, _MOST_SLICES), known)
+        spectrum = _own_spectrum(look)
+        lax_hz = self._settings.far_hz / max(_WORTH_REFITTING, self._settings.far_hz / BLIND_TRIALS_HZ)
+        look, _, detection = self._confirm(look, spectrum, lax_hz, _NOBODY, findings, is_scheduled=True)
+        if detection is None or findings.noise:
+            return findings
+        span = photons.held(Interval(window.start - window.slots, now))
+        curve = mask_weighted(photons, self._background, detection.vector, known.shining(span), span, now)
+        interval = curve.combined(spectrum).best_interval(window, span)
+        if interval != window and photons.history.count(interval) >= _FEWEST_COUNTS:
+            look = self._look(photons.counts(interval, now, _IMAGE_STEP, _MOST_SLICES), known)
+            detection = self._confirm(look, spectrum, lax_hz, _NOBODY, findings, is_scheduled=True).detection
+        return self._decided(findings, detection, BLIND_TRIALS_HZ, None, now, known)
+
+    def slow_window(self, window: Interval, now: int, known: KnownBursts) -> Findings:
+        """Look for a transient too slow for the rates."""
+        findings, background = Findings(), self._background
+        if (counts := self._slow_counts(window, now)) is None:
+            return findings
+        # Bursts are left out of b, so they need a term only if a peak shows that some of one is left.
+        look = self._look(counts, known if window.start < background.turned_at else KnownBursts())
+        spectrum, pulses = _own_spectrum(look), known.shining(window) @ counts.attitude
+        for _ in range(len(pulses) + 1):
+            look, _, detection = self._confirm(
+                look, spectrum, SLOW_TRIALS_HZ, _NOBODY, findings, is_scheduled=True
+            )
+            if not (detection and len(pulses) and not len(look.bursts)):
+                break
+            nearest = np.argsort(-pulses @ detection.peak.vector)
+            look = look.with_sources(pulses[nearest[:8]])
+        return self._decided(findings, detection, SLOW_TRIALS_HZ, None, now, known)
+
+    def _slow_counts(self, window: Interval, now: int) -> Counts | None:
+        background, photons = self._background, self._photons
+        if window.start >= background.turned_at:
+            on = background.accumulators.within(window)
+            if (
+                on.live_s.max() < window.seconds / 4
+                or background.accumulators.live_s < 1.25 * on.live_s.max()
+            ):
+                return None
+            counts = Counts(
+                window,
+                [Slice.of_image(on.counts, on.live_s)],
+                photons.stretches(window, now, math.inf)[0].attitude,
+            )
+        elif (
+            window.slots in MOVING_WINDOWS
+            and window.stop % window.slots == 0
+            and photons.held(window) == window
+        ):
+            if len(photons.stretches(window, now, COARSEST)) > _MOST_SLOW_SLICES:
+                return None
+            counts = photons.counts(window, now, COARSEST, _MOST_SLOW_SLICES)
+        else:
+            return None
+        return counts if sum(each.counts.sum() for each in counts.slices) >= _FEWEST_COUNTS else None
+
+    def _look(self, counts: Counts, known: KnownBursts, zone: BoolArray | None = None) -> Look:
+        return Look.at(counts, self._photons.geometry, self._background, known.shining(counts.interval), zone)
+
+    def _confirm(
+        self,
+        look: Look,
+        spectrum: FloatArray,
+        trials_hz: float,
+        watched: FloatArray,
+        findings: Findings,
+        is_scheduled: bool,
+    ) -> Confirmation:
+        findings.counted.append("images")
+        allowed = self._settings.far_hz / trials_hz
+        confirmation = confirm(
+            look, spectrum, allowed, self._background.sources, watched, findings, is_scheduled
+        )
+        # What has dimmed is a source only if b shows it too.
+        shown = partial(self._background.steady_flux, before=look.interval.start)
+        is_doubted = self._background.stray.is_doubted(look.interval.stop)
+        findings.sources[:] = [
+            s for s in findings.sources if not is_doubted and shown(s.vector)[1] > _SHOWN_SIGMA
+        ]
+        return confirmation
+
+    def _flare(self, look: Look, spectrum: FloatArray) -> Detection | None:
+        best = best_watched(look, spectrum, self._background.sources, _NOBODY)
+        return best and Detection(look, SkyImage(look.fit, spectrum), *best, is_watched=True)
+
+    def _decided(
+        self,
+        findings: Findings,
+        detection: Detection | None,
+        trials_hz: float,
+        due: Due | None,
+        now: int,
+        known: KnownBursts,
+    ) -> Findings:
+        """Hand on a detection that is rare enough, unless it is a steady source. The rule is the same for all."""
+        if detection is None or detection.chance * trials_hz > self._settings.far_hz:
+            return findings
+        if steady := as_steady(detection, self._photons, self._background, self.rates.plain, known, now):
+            findings.sources.append(steady)
+            findings.counted.append("veto_sky_changed" if steady.has_moved else "veto_steady_source")
+        else:
+            excess, may_grow = (due.excess, due.may_resume) if due else (None, False)
+            findings.detection = replace(detection, trials_hz=trials_hz, excess=excess, may_grow=may_grow)
+        return findings
+
+    def _is_blind(self, window: Interval, now: int, known: KnownBursts) -> bool:
+        """Return whether a burst as long as `window` could hide from the rates, in their noise or in another."""
+        open_ones = (extent for _, extent in known.pulses if extent.stop > now)
+        return self.rates.is_restless(now, window.seconds) or any(e.start < window.start for e in open_ones)
+
+    def _is_slewing(self, window: Interval, now: int) -> bool:
+        return self._photons.pointing.speed(now) * window.seconds > self._photons.geometry.resolution_rad
+
+    def _has_flared(self) -> bool:
+        """Return whether a source has left its range in the last second. The cleaned rates would not show it."""
+        fluxes = self._background.last_fluxes
+        if fluxes is None:
+            return False
+        beyond = fluxes.flux.sum(axis=1) - FAR_BEYOND * self._background.sources.levels[fluxes.numbers]
+        return bool((beyond > _FLARE_SIGMA * np.sqrt(fluxes.variance)).any())
+
+    def _has_varied(self, look: Look, excess_counts: float) -> bool:
+        """Return whether known sources that have brightened make most of an excess."""
+        flux, error = (each[: len(look.sources)] for each in look.coded(look.fit))
+        rise = flux - self._background.sources.recent(look.sources)
+        totals = look.fit.terms.patterns.totals[len(look.shapes) :][: len(look.sources)].mean(axis=1)
+        return bool((rise * (rise > _VARIED_SIGMA * error)) @ totals > excess_counts / 2)
+
+
+def _own_spectrum(look: Look) -> FloatArray:
+    """With no excess to measure, a source is taken to have the spectrum of the background."""
+    counts: FloatArray = look.exposure.totals.sum(axis=1) + 1e-3
+    return counts / counts.sum()
