@@ -103,7 +103,11 @@ class Exposure:
         """The counts, [band, camera]."""
         cameras = len(self.live_s)
         group = self.band * cameras + self.geometry.camera_of_bin[self.bin]
-        return np.bincount(group, self.counts, self.geometry.bands * cameras).reshape(-1, cameras) * 1.0
+        return (
+            np.bincount(group, self.counts, self.geometry.bands * cameras)
+            .reshape(-1, cameras)
+            .astype(np.float64)
+        )
 
     @cached_property
     def trust(self) -> FloatArray:
@@ -177,7 +181,7 @@ class Exposure:
                 * self.gains.coded
                 * geometry.spread(each.live_s)
             )
-        return image.clip(0) * geometry.area
+        return np.maximum(image, 0.0) * geometry.area
 
     def _rates_by_slice(self) -> Iterator[tuple[Slice, IntArray | slice, FloatArray]]:
         rates, live_s = self.open_rates, None

@@ -68,7 +68,10 @@ class SkyImage:
         squares = (self._per_count / self.noise) ** 2 * exposure.weights
         for score, rows in zip(self.scores, exposure.rows, strict=True):
             by_bin = np.bincount(exposure.bin[rows], squares[rows], size)
-            excess, variance = excess + score @ score - by_bin.sum(), variance + 2 * by_bin @ by_bin
+            excess, variance = (
+                excess + float(score @ score - by_bin.sum()),
+                variance + 2 * float(by_bin @ by_bin),
+            )
         return math.sqrt(1 + excess) if excess > _SCATTER_SIGMA * math.sqrt(variance) else 1.0
 
     @cached_property

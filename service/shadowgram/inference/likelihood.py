@@ -98,10 +98,10 @@ class Likelihood:
     @property
     def cost(self) -> float:
         """The work of one direction, in units of about a nanosecond."""
-        cells = np.diff(self._cells.first)
+        cells: list[int] = np.diff(self._cells.first).tolist()
         return (
             300
-            + 30.0 * cells.sum() * (self._leeway is not None)
+            + 30.0 * sum(cells) * (self._leeway is not None)
             + sum(
                 10.0 * lit + view.optics.x.bins * view.optics.y.bins + 2000
                 for view, lit in zip(self._views, cells, strict=True)

@@ -23,6 +23,8 @@ from shadowgram.instrument.geometry import Geometry, geometry_of
 from shadowgram.instrument.model import Instrument
 from shadowgram.instrument.table import TauTable, tau_tables
 
+__all__ = ["MethodChoice", "locate"]
+
 _WELL_MEASURED = 25  # counts in a bin that needs no help from the others
 # Equation 2 gives no probability to a count where b is 0. A tiny b keeps the least impossible direction.
 _NEARLY_EMPTY = 1e-30
@@ -131,7 +133,7 @@ def _pooled_background(
 
     The efficiencies are 1 unless they scatter enough to distort the shadow of a burst of `burst_counts`.
     """
-    in_use, nothing = 1.0 * (geometry.area > 0), np.zeros_like(counts)
+    in_use, nothing = np.sign(geometry.area), np.zeros_like(counts)
     prior, bins = pooled(geometry, counts, in_use, nothing), in_use.sum()
     # No source can be stronger than all the scatter together, and few counts need no survey to show that.
     chi_squared = float(((counts - prior.mean) ** 2 / prior.mean.clip(1e-30))[0] @ in_use)

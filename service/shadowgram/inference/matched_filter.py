@@ -68,7 +68,7 @@ class MatchedFilter:
         """Return the filter that a sky image already holds."""
         counts = float(image.fit.exposure.counts.sum()) + 1
         inverse = chart.inverse_noise
-        variance = 1 / np.square(np.where(inverse > 0, inverse, np.float32(1)))
+        variance = np.reciprocal(np.square(np.where(inverse > 0, inverse, np.float32(1))))
         return cls(chart.table, chart.signal, variance, counts, math.inf)
 
     @property

@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from shadowgram.arrays import BoolArray, FloatArray
 from shadowgram.inference.exposure import Exposure, Patterns
@@ -50,7 +49,7 @@ class Priors(NamedTuple):
         return cls(floor, np.ones_like(level), 1 / (level - floor), guess)
 
     @classmethod
-    def about(cls, mean: ArrayLike, deviation: FloatArray) -> "Priors":
+    def about(cls, mean: float | FloatArray, deviation: FloatArray) -> "Priors":
         """Return nearly Gaussian priors."""
         reach, guess = math.sqrt(_GAUSSIAN) * deviation, mean + 0 * deviation
         return cls(guess - reach, np.full_like(reach, _GAUSSIAN), _GAUSSIAN / reach, guess)

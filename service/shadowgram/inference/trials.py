@@ -68,5 +68,5 @@ def _measure(geometry: Geometry) -> Arrays:
         noise -= noise[chosen] * response
         for level, height in enumerate(_HEIGHTS):
             peak = np.float32(-ndtri_exp(log_ndtr(-height) + tail))
-            inverse_clumps[level] += 1 / max(np.count_nonzero(noise + peak * response >= height), 1)
+            inverse_clumps[level] += 1 / max(int(np.count_nonzero(noise + peak * response >= height)), 1)
     return {"log_trials": np.log(np.maximum(sizes.sum() * inverse_clumps / _IMAGES, 1))}

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial, reduce
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
 from shadowgram.arrays import BoolArray, Float32Array, FloatArray
@@ -97,9 +97,9 @@ class TauTable:
         x, y = np.min([peak_widths(optics) for optics in self._cameras], axis=0).tolist()
         return (x, y) if all(turn is None for turn in self._turns) else (min(x, y),) * 2
 
-    def vectors(self, rows: NDArray[np.integer], columns: NDArray[np.integer]) -> FloatArray:
+    def vectors(self, rows: ArrayLike, columns: ArrayLike) -> FloatArray:
         """Return the directions of nodes, in the instrument frame."""
-        tangents = (self.x.first + columns) * self.x.step, (self.y.first + rows) * self.y.step
+        tangents = np.add(self.x.first, columns) * self.x.step, np.add(self.y.first, rows) * self.y.step
         return vector_from_tangent(*tangents) @ self.frame.T
 
     def nodes(self, vectors: FloatArray) -> FloatArray:

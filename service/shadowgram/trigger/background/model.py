@@ -344,7 +344,7 @@ class Background:
         )
         numbers = sources.in_field([attitude])
         if counts.any():
-            steady = Survey(geometry, counts, 1.0 * (gain[0] > 0), 0 * counts).search(
+            steady = Survey(geometry, counts, np.sign(gain[0]), 0 * counts).search(
                 sources.vectors[numbers] @ attitude
             )
             for vector, fluence, sigma in list(zip(*steady[:3], strict=True))[len(numbers) :]:

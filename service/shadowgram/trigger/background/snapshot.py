@@ -74,7 +74,8 @@ class Snapshot:
             "levels_hz": [(channels,)],
             "rest": [(0,), (3, 3)],
             "is_surveyed": [(1,)],
-        } | {_SOURCE + name: [sources[name].shape] for name in sources.dtype.names or ()}
+        }
+        shapes |= {_SOURCE + name: [sources[name].shape] for name in sources.dtype.names or ()}
         for name, allowed in shapes.items():
             if name not in arrays or arrays[name].shape not in allowed or not np.isfinite(arrays[name]).all():
                 raise ValueError(f"the snapshot's {name} is missing or damaged")

@@ -88,7 +88,7 @@ class Field:
         )
         weight = 1 - shares.astype(np.float32) @ self.probes
         dispersion = float(weight**2 @ self._rates) / self.rate_hz
-        return Cleaning(weight / np.float32(dispersion), shares @ information @ usual, dispersion)
+        return Cleaning((weight / dispersion).astype(np.float32), shares @ information @ usual, dispersion)
 
 
 @dataclass(eq=False)

@@ -84,7 +84,7 @@ def mask_weighted(
         usual[~is_rival] *= not is_whole
         live = history.live_shares(part)
         weight, baseline, drift = _weights(
-            geometry, gains, vector @ attitude, others, usual, is_rival, live.any(axis=0)
+            geometry, gains, vector @ attitude, others, usual, is_rival, np.sign(live.sum(axis=0))
         )
         counts, variance = history.weighted_sums(part, weight)
         parts.append((counts - live @ baseline.T / SECOND, variance))
@@ -99,7 +99,7 @@ def _weights(
     others: FloatArray,
     usual: FloatArray,
     is_rival: BoolArray,
-    is_live: BoolArray,
+    is_live: FloatArray,
 ) -> tuple[FloatArray, FloatArray, float]:
     """Return weights [band, bin], the rate [band, camera] that they give with no burst, and the drift."""
     shadow, shadows = geometry.shadows_by_band(vector), geometry.shadows(others)

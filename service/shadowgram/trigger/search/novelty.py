@@ -102,7 +102,7 @@ def _missing(look: Look, peak: Peak, sources: Sources) -> IntArray:
     for flux, error in (look.coded(peak.fit), sources.latest(look.sources)):
         lost = usual - flux[:count]
         is_missing |= (lost > (1 - _MISSING) * usual) & (lost > _PRESENT_SIGMA * error[:count])
-    return look.sources[is_missing & (usual > peak.fit.new_flux / 4)]
+    return look.sources.compress(is_missing & (usual > peak.fit.new_flux / 4))
 
 
 def _rates(look: Look, fitted: Fit, missing: IntArray) -> tuple[float, float, float]:

@@ -267,4 +267,4 @@ class Searches:
 def _own_spectrum(look: Look) -> FloatArray:
     """With no excess to measure, a source is taken to have the spectrum of the background."""
     counts: FloatArray = look.exposure.totals.sum(axis=1) + 1e-3
-    return counts / counts.sum()
+    return counts / float(counts.sum())

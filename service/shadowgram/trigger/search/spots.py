@@ -36,7 +36,9 @@ def brightest_spot(exposure: Exposure, expected: FloatArray, spectrum: FloatArra
     threshold, found = math.log(_ODDS * len(geometry.area)), None
     merit = spectrum / (exposure.totals.sum(axis=1) + 1)
     counted = 1.0 * (merit >= merit.max() / 3)
-    gross = np.bincount(exposure.bin, exposure.counts * counted[exposure.band], len(geometry.area))
+    gross = np.bincount(exposure.bin, exposure.counts * counted[exposure.band], len(geometry.area)).astype(
+        np.float64
+    )
     # The counts of a b that would measure the expected ones as well as the gains are known.
     ratio = max(float(np.mean(1 / exposure.trust[counted > 0])) - 1, _LEAST_RATIO)
     background = counted @ expected / ratio
