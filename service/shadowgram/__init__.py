@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from shadowgram.instrument.model import Instrument, load_instrument
     from shadowgram.pipeline import Pipeline
     from shadowgram.replaying import replay
+    from shadowgram.targeted.files import search
 
 __all__ = [
     "InputError",
@@ -20,6 +21,7 @@ __all__ = [
     "load_instrument",
     "locate",
     "replay",
+    "search",
 ]
 
 # Imported on first use, so that commands which need no numerics start at once.
@@ -32,6 +34,7 @@ _HOMES = {
     "load_instrument": "instrument.model",
     "locate": "inference.locate",
     "replay": "replaying",
+    "search": "targeted.files",
 }
 
 

@@ -1,0 +1,182 @@
+"""A request to search at a given time, and its result."""
+
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import ConfigDict, Field, model_validator
+
+from shadowgram_protocol.messages import (
+    CredibleRegion,
+    Latitude,
+    Longitude,
+    Message,
+    OffAxis,
+    Polar,
+    Positive,
+    Probability,
+    Utc,
+)
+
+DEFAULT_REACH_S = 20.0
+MAX_WINDOW_S = 200.0
+MAX_REQUEST_BYTES = 4_000_000
+
+Share = Annotated[float, Field(ge=0, le=1)]
+Name = Annotated[str, Field(max_length=200)]
+
+
+class Citation(Message):
+    """The outside notice that a search follows, in the fields of GCN's FollowUp schema."""
+
+    CITING: ClassVar = ("ref_type", "ref_instrument", "ref_ID")
+
+    ref_type: Name | None = None
+    """The kind of event that the notice reports, such as GW."""
+    ref_instrument: Name | None = None
+    """The instrument that sent the notice."""
+    ref_ID: Name | None = None  # noqa: N815
+    """The notice's name for the event."""
+
+
+class SearchRequest(Citation):
+    """Asks for a search. A map takes the place of a circle."""
+
+    # A misspelt field would silently change what is searched.
+    model_config = ConfigDict(extra="forbid")
+
+    request: Literal["search"] = "search"
+    at: float | Name
+    """Stream seconds, or an ISO date in UTC."""
+    before_s: float = DEFAULT_REACH_S
+    """How long before that the window starts [s]."""
+    after_s: float = DEFAULT_REACH_S
+    """How long after it the window ends [s]."""
+    ra: Annotated[float, Field(ge=-360, le=360)] | None = None
+    """ICRS right ascension of an outside position [deg]."""
+    dec: Latitude | None = None
+    """ICRS declination of that position [deg]."""
+    ra_dec_error: float = Field(default=0.0, ge=0, le=180)
+    """Radius about it that holds containment_probability [deg]."""
+    containment_probability: Probability = 0.9
+    """Probability within ra_dec_error."""
+    healpix_file: str | None = Field(default=None, repr=False)
+    """A HEALPix map of the outside position, a FITS file in base64."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not isinstance(self.at, str) and abs(self.at) > 1e10:
+            raise ValueError(f"the time {self.at:g} s is more than 300 years from the epoch")
+        if not 0 < (window_s := self.before_s + self.after_s) <= MAX_WINDOW_S:
+            raise ValueError(
+                f"before and after must add up to more than 0 and at most {MAX_WINDOW_S:g} s, not {window_s:g}"
+            )
+        if abs(self.before_s) > 1e6:
+            raise ValueError("the window must lie within a million seconds of the time")
+        if (self.ra is None) != (self.dec is None):
+            raise ValueError("give both ra and dec")
+        return self
+
+
+class UpperLimit(Message):
+    """A limit on a burst of steady rate that lay anywhere within the window's live time."""
+
+    duration: Positive
+    """The burst's length [s]."""
+    counts: Positive
+    """Limit on the photons that it would be expected to give the masked cameras, in all bands."""
+    photons_per_cm2: Positive | None = None
+    """The same over effective_area_cm2 [photons/cm2]."""
+
+
+class SearchResult(Citation):
+    """The best source in a window of time, however weak it is, and the limits on any other."""
+
+    topic: ClassVar[str] = "search"
+
+    search_id: int | None = Field(default=None, ge=1)
+    """The daemon's number for the request, which rises across restarts. Left out offline."""
+    search_sequence: int | None = Field(default=None, ge=1)
+    """Rises by 1 with every message on the search topic, across restarts. Left out offline."""
+    status: Literal["searched", "no_data", "outside_field", "failed"] = "searched"
+    """Whether there was a search. If not, additional_info says why, and p_value is 1."""
+    additional_info: str | None = None
+    """A remark for people."""
+    instrument: str
+    """Name of the instrument."""
+    alert_tense: Literal["current", "archival", "injection", "test"] | None = None
+    """What the sender said of its photons."""
+    alert_datetime: Utc | None = None
+    """When the daemon made this result [UTC]. Left out offline."""
+    search_time: Utc | None = None
+    """The time that was asked for [UTC]. Left out if the stream has no epoch."""
+    search_stream_time: float | None = None
+    """The time that was asked for [s of stream time]."""
+    before_s: float
+    """How long before that the window starts [s]."""
+    after_s: float
+    """How long after it the window ends [s]."""
+    live_fraction: Share | None = None
+    """The share of the window in which photons were taken."""
+    prior_in_field: Share | None = None
+    """The outside position's probability in the field, averaged over the live time. Left out if none was used."""
+
+    p_value: Share = 1.0
+    """Chance that a window with no burst gives as much evidence, with all trials counted."""
+    p_value_is_bound: bool | None = None
+    """True if the evidence is beyond what can be calibrated, so that the chance is at most p_value."""
+    rate_p_value: Share | None = None
+    """The same chance from the rates alone."""
+    image_p_value: Share | None = None
+    """The same chance from the mask alone, given the rates."""
+    off_source_s: float | None = None
+    """Live time outside the window on which the rates were calibrated [s]."""
+
+    trigger_time: Utc | None = None
+    """Start of the best interval [UTC]."""
+    trigger_stream_time: float | None = None
+    """Start of the best interval [s of stream time]."""
+    rate_duration: Positive | None = None
+    """Length of the best interval [s]."""
+    rate_snr: float | None = None
+    """Its excess in rate against the off-source scatter, before trials [sigma]."""
+    image_snr: float | None = None
+    """Significance of a coded source at the position against an uncoded excess, before trials [sigma]."""
+
+    instrument_theta: OffAxis | None = None
+    """Angle of the posterior's maximum from the boresight [deg]."""
+    wide_instrument_theta: Polar | None = None
+    """The same, in its place, if it is beyond 90 [deg]."""
+    instrument_phi: Longitude | None = None
+    """Azimuth of the posterior's maximum, from +x toward +y [deg]."""
+    ra: Longitude | None = None
+    """ICRS right ascension of the posterior's maximum [deg]. Left out without a valid attitude."""
+    dec: Latitude | None = None
+    """ICRS declination of the posterior's maximum [deg]. Left out without a valid attitude."""
+    ra_dec_error: Positive | None = None
+    """Great-circle radius about (ra, dec) that holds containment_probability [deg]."""
+    containment_probability: Probability | None = None
+    """Posterior probability within ra_dec_error."""
+    systematic_included: bool | None = None
+    """Whether the instrument's systematic error has widened the regions and the radius."""
+    posterior_method: Literal["approximate", "exact"] | None = None
+    """Equation 2 or equation 1 of Graziani, Lamb & Slawinski (1997)."""
+    regions: list[CredibleRegion] | None = None
+    """The 0.683, 0.955 and 0.997 highest-density regions, given that there was a burst."""
+    known_source: str | None = None
+    """The entry of the operator's catalogue that agrees with the position."""
+    ra_pointing: Longitude | None = None
+    """ICRS right ascension of the boresight [deg]."""
+    dec_pointing: Latitude | None = None
+    """ICRS declination of the boresight [deg]."""
+    attitude_quarternion: tuple[float, float, float, float] | None = None
+    """Rotation (x, y, z, w) from the instrument frame into ICRS. The spelling is GCN's."""
+    healpix_file: str | None = Field(default=None, repr=False)
+    """The posterior as a multi-order HEALPix map, a FITS file in base64, if it was asked for."""
+
+    upper_limits: list[UpperLimit] | None = None
+    """One for each duration."""
+    upper_limit_confidence: Probability | None = None
+    """The least probability with which each limit holds."""
+    effective_area_cm2: Positive | None = None
+    """The area averaged over the field, or over the outside position within it [cm2]."""
+    energy_range: tuple[float, float] | None = None
+    """Energies that were searched [keV]. Left out if they are unbounded."""

@@ -1,0 +1,88 @@
+"""`shadowgram search`: at given times, in files or in a daemon's photons."""
+
+import base64
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from shadowgram.cli.inputs import (
+    INSTRUMENT_HELP,
+    Attitude,
+    AttitudeFile,
+    Epoch,
+    parse_attitude,
+    parse_epoch,
+    parse_numbers,
+)
+from shadowgram.cli.options import ConfigFile
+from shadowgram.cli.progress import show_progress
+from shadowgram.errors import InputError
+
+if TYPE_CHECKING:
+    from shadowgram_protocol.searches import SearchResult
+
+Before = Annotated[float, Option(metavar="S", help="The window starts this long before each time.")]
+After = Annotated[float, Option(metavar="S", help="It ends this long after it.")]
+
+
+def search(
+    at: Annotated[
+        list[str], Option(metavar="T", help="Stream seconds, or an ISO date in UTC. May be repeated.")
+    ],
+    files: Annotated[
+        list[Path] | None, Argument(metavar="[FILE]...", help="Recordings, or events in FITS or CSV.")
+    ] = None,
+    before: Before = 20.0,
+    after: After = 20.0,
+    circle: Annotated[
+        str | None,
+        Option(metavar="RA,DEC,RADIUS", help="An outside position, with its 90% radius, in degrees."),
+    ] = None,
+    prior_map: Annotated[
+        Path | None, Option(metavar="FILE", help="An outside position as a HEALPix map, multi-order or flat.")
+    ] = None,
+    sky_maps: Annotated[
+        Path | None, Option(metavar="DIR", help="Write each result's multi-order HEALPix map there.")
+    ] = None,
+    instrument: Annotated[str | None, Option(metavar="NAME", help=INSTRUMENT_HELP)] = None,
+    config: ConfigFile = None,
+    epoch: Epoch = None,
+    attitude: Attitude = None,
+    attitude_file: AttitudeFile = None,
+) -> None:
+    """Search around given times, below the trigger's threshold, and print one JSON result for each."""
+    from shadowgram.outputs.files import make_folder
+    from shadowgram.targeted.requests import requests_for
+
+    position = None if circle is None else parse_numbers("--circle", circle, "RA,DEC,RADIUS")
+    requests = requests_for(at, before, after, position, prior_map)
+    if not files:
+        raise InputError("give the files to search")
+    if sky_maps:
+        make_folder(sky_maps)
+
+    from shadowgram.config import load_config
+    from shadowgram.instrument.model import load_instrument
+    from shadowgram.recordings import read_batches
+    from shadowgram.targeted.files import search_batches
+    from shadowgram.targeted.skymaps import with_sky_map
+
+    settings = load_config(config, instrument=instrument)
+    if settings.instrument is None:
+        raise InputError("give --instrument, or name one in the configuration")
+    model = load_instrument(settings.instrument)
+    epoch_tai_ns, history = parse_epoch(epoch), parse_attitude(attitude, attitude_file)
+    with show_progress("searching") as progress:
+        batches = read_batches(files, model, epoch_tai_ns=epoch_tai_ns, attitude=history, progress=progress)
+        for outcome in search_batches(batches, model, settings, requests):
+            _give(with_sky_map(outcome) if sky_maps else outcome.message, sky_maps)
+
+
+def _give(result: "SearchResult", sky_maps: Path | None) -> None:
+    if sky_maps and result.healpix_file:
+        from shadowgram.outputs.files import write_whole
+        from shadowgram.targeted.skymaps import map_file_name
+
+        write_whole(sky_maps / map_file_name(result), base64.b64decode(result.healpix_file))
+    print(result.model_copy(update={"healpix_file": None}).to_json(), flush=True)

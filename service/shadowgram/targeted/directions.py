@@ -1,0 +1,160 @@
+"""The directions of an image that a prior allows, and the chance that noise favours any of them."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr, ndtri_exp
+
+from shadowgram.arrays import FloatArray, IntArray
+from shadowgram.inference.imaging import SkyImage
+from shadowgram.inference.trials import log_directions
+from shadowgram.instrument.geometry import Geometry
+from shadowgram.targeted.intervals import score_of, sigma_of
+from shadowgram.targeted.priors import SkyPrior
+
+_DEPTH = 12.0  # below the best log weight, where a direction is left out
+_HEIGHTS = np.arange(-1.0, 8.0)  # in sigma, at the best direction
+_IMAGES = 40
+
+
+class Nodes(NamedTuple):
+    """The searched nodes of all the tables, in a row."""
+
+    places: list[IntArray]  # in each table's flattened map
+    numbers: list[IntArray]  # the reverse: a map of each node's number in the row, or -1
+    vectors: FloatArray
+    solid_angle_sr: FloatArray
+    open_area: FloatArray
+    contrast: FloatArray  # a source's significance in the image, over that in the rate
+
+
+@lru_cache(maxsize=2)
+def nodes_of(geometry: Geometry) -> Nodes:
+    """Return the nodes at which an image can show a source."""
+    places, numbers, columns, count = [], [], [], 0
+    for table in geometry.tables:
+        place, number = np.flatnonzero(table.inverse_contrast), np.full(table.open_area.shape, -1)
+        number.ravel()[place], count = count + np.arange(len(place)), count + len(place)
+        vectors, area = table.vectors(*np.divmod(place, table.x.count)), table.open_area.ravel()[place]
+        solid_angle = table.x.step * table.y.step * (vectors @ table.frame[:, 2]) ** 3
+        columns.append((vectors, solid_angle, area, 1 / (table.inverse_contrast.ravel()[place] * area)))
+        places.append(place)
+        numbers.append(number)
+    return Nodes(places, numbers, *map(np.concatenate, zip(*columns, strict=True)))
+
+
+def nearest_nodes(geometry: Geometry, vectors: FloatArray) -> IntArray:
+    """Return the node of each direction in the instrument frame; -1 outside the field."""
+    found = np.full(len(vectors), -1)
+    for table, numbers in zip(geometry.tables, nodes_of(geometry).numbers, strict=True):
+        x, y = (table.nodes(vectors).round() - (table.x.first, table.y.first)).T
+        inside = np.flatnonzero((x >= 0) & (x < table.x.count) & (y >= 0) & (y < table.y.count))
+        found[inside] = np.maximum(found[inside], numbers[y[inside].astype(int), x[inside].astype(int)])
+    return found
+
+
+def share_in_field(geometry: Geometry, prior: SkyPrior, attitude: FloatArray) -> float:
+    """Return the prior's probability that the source is in the field."""
+    points = prior.points
+    return float(points.probability[nearest_nodes(geometry, points.vectors @ attitude) >= 0].sum())
+
+
+def sigma_at_nodes(image: SkyImage) -> FloatArray:
+    """Return an image's significances in the order of its geometry's nodes."""
+    places = nodes_of(image.fit.exposure.geometry).places
+    return np.concatenate(
+        [chart.sigma.take(place) for chart, place in zip(image.charts, places, strict=True)]
+    )
+
+
+def unskewed(sigma: FloatArray, open_area: FloatArray, counts: float) -> FloatArray:
+    """Return a Gaussian image's significances as Poisson's, which differ where a shadow lights few bins."""
+    sigma, open_area = sigma.astype(np.float64), open_area.astype(np.float64)
+    skew = ((1 - 2 * open_area) / np.sqrt(counts * open_area * (1 - open_area).clip(1e-3))).clip(1e-4)
+    ratio = sigma.clip(0) * skew
+    deviance = ((1 + ratio) * np.log1p(ratio) - ratio).clip(0)
+    return np.where(sigma > 0, np.sqrt(2 * deviance) / skew, sigma)
+
+
+@dataclass(frozen=True, eq=False)
+class Directions:
+    """A direction's score is its log likelihood ratio plus its `log_weight`, of which the highest is 0."""
+
+    geometry: Geometry
+    attitude: FloatArray
+    nodes: IntArray
+    log_weight: FloatArray
+
+    @classmethod
+    def of(cls, geometry: Geometry, prior: SkyPrior, attitude: FloatArray) -> "Directions":
+        """Return the nodes, weighted by the prior's probability in each. There may be none."""
+        nodes, points = nodes_of(geometry), prior.points
+        coarse = np.exp(prior.log_density(nodes.vectors @ attitude.T)) * nodes.solid_angle_sr
+        # A prior that is narrower than a node could fall between them.
+        nearest = nearest_nodes(geometry, points.vectors @ attitude)
+        is_fine = (nearest >= 0) & (points.solid_angle_sr < nodes.solid_angle_sr[nearest])
+        fine = np.bincount(nearest[is_fine], points.probability[is_fine], len(coarse))
+        weight = np.maximum(coarse.clip(max=1), fine)
+        kept = np.flatnonzero(weight > max(weight.max() * math.exp(-_DEPTH), 1e-15))
+        return cls(geometry, attitude, kept, np.log(weight[kept] / weight.max()))
+
+    def seen_at(self, attitude: FloatArray) -> tuple[IntArray, FloatArray]:
+        """Return the nodes and their log weights after a small turn."""
+        if np.array_equal(attitude, self.attitude):
+            return self.nodes, self.log_weight
+        vectors = nodes_of(self.geometry).vectors[self.nodes] @ (self.attitude.T @ attitude)
+        nodes = nearest_nodes(self.geometry, vectors)
+        return nodes[nodes >= 0], self.log_weight[nodes >= 0]
+
+    def log_trials(self, sigma: float) -> float:
+        """Return the log of how many times likelier a score is anywhere than at the best direction alone."""
+        return float(np.interp(sigma, _HEIGHTS, self._log_trials))
+
+    @cached_property
+    def _log_trials(self) -> FloatArray:
+        """Measured by the identity of `inference.trials`, with a threshold for each node."""
+        geometry, rng, weight = self.geometry, np.random.default_rng(0), np.exp(self.log_weight)
+        share, inverse = weight / weight.sum(), np.zeros(len(_HEIGHTS))
+        if len(share) == 1:
+            return inverse
+        for number, chosen in enumerate(share.cumsum().searchsorted((np.arange(_IMAGES) + 0.5) / _IMAGES)):
+            noise = self._image(rng.standard_normal(len(geometry.area)) * np.sqrt(geometry.area))
+            vector = nodes_of(geometry).vectors[self.nodes[chosen]]
+            response = self._image(geometry.shadows(vector[None])[0] * geometry.area)
+            response /= max(response[chosen], 1e-30)
+            noise -= noise[chosen] * response
+            tails = log_ndtr(-sigma_of(score_of(_HEIGHTS) - self.log_weight[chosen]))
+            peaks = -ndtri_exp(tails + math.log((number * 17 % _IMAGES + 0.5) / _IMAGES))
+            for level, (score, peak) in enumerate(zip(score_of(_HEIGHTS), peaks, strict=True)):
+                above = np.count_nonzero(
+                    score_of(noise + np.float32(peak) * response) >= score - self._depths
+                )
+                inverse[level] += math.exp(tails[level]) / share[chosen] / max(int(above), 1)
+        log_trials: FloatArray = np.log(inverse / _IMAGES) - log_ndtr(-_HEIGHTS)
+        return log_trials.clip(0)
+
+    @cached_property
+    def _depths(self) -> FloatArray:
+        return self.log_weight.astype(np.float32)  # type: ignore[return-value]
+
+    def _image(self, counts: FloatArray) -> FloatArray:
+        geometry, area = self.geometry, self.geometry.area
+        centred = counts - area * geometry.spread(
+            geometry.by_camera(counts) / geometry.by_camera(area).clip(1e-30)
+        )
+        maps = [
+            (table.correlate(centred) * table.inverse_contrast).take(place)
+            for table, place in zip(geometry.tables, nodes_of(geometry).places, strict=True)
+        ]
+        sigma: FloatArray = np.concatenate(maps)[self.nodes]
+        return sigma
+
+
+def log_chance(geometry: Geometry, directions: Directions | None, score: float) -> float:
+    """Return the log of the chance that noise gives this score; without `directions`, in the whole field."""
+    sigma = float(sigma_of(np.array(score)))
+    trials = directions.log_trials(sigma) if directions else log_directions(geometry, sigma)
+    return min(trials + float(log_ndtr(-sigma)), 0.0)

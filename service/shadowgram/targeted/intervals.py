@@ -1,0 +1,62 @@
+"""The intervals of a window that are tried, and the price of trying them all."""
+
+import math
+
+import numpy as np
+from scipy.special import log_ndtr, logsumexp, ndtri_exp
+
+from shadowgram.arrays import FloatArray, IntArray
+from shadowgram.trigger.timeline import SECOND, Interval
+
+SHORTEST, LONGEST = SECOND // 64, 64 * SECOND
+_STEPS = 4  # to a duration
+_DRAWS = 128  # which measure the overlap of the trials to about 7%
+
+
+def durations(window: Interval) -> list[int]:
+    """Return lengths in slots, two to an octave, up to the window's own."""
+    ladder = [base << octave for octave in range(16) for base in (SHORTEST, 3 * SHORTEST // 2)]
+    longest = min(window.slots, LONGEST)
+    return [*(slots for slots in ladder if slots < longest), longest]
+
+
+def starts(span: Interval, slots: int, steps: int = _STEPS) -> IntArray:
+    """Return evenly spread starts of intervals that reach both ends of `span`."""
+    if span.slots < slots:
+        return np.empty(0, np.int64)
+    count = math.ceil((span.slots - slots) / max(slots / steps, 1)) + 1
+    return span.start + np.linspace(0, span.slots - slots, count).round().astype(np.int64)
+
+
+def log_chance_of_any(first: IntArray, stop: IntArray, sigma: FloatArray, mixes: FloatArray) -> float:
+    """Return the log of the chance that white noise exceeds `sigma` in any interval, in any mix of its bands.
+
+    `mixes` [band, mix] has unit columns. The chance is the sum of the trials' own, times the mean of
+    1 / (trials that exceed) over noise in which a random one does. That is exact, and few draws measure it.
+    """
+    edges, places = np.unique(np.concatenate([first, stop]), return_inverse=True)
+    (left, right), widths = places.reshape(2, -1), np.diff(edges)
+    rng, root, tails = np.random.default_rng(0), np.sqrt(stop - first), log_ndtr(-sigma)
+    log_sum, needed = float(logsumexp(tails)), sigma * root
+    chosen = np.exp(tails - log_sum).cumsum().searchsorted((np.arange(_DRAWS) + 0.5) / _DRAWS)
+    heights = -ndtri_exp(tails[chosen] + np.log(rng.permutation(_DRAWS) + 0.5) - math.log(_DRAWS))
+    sums, inverse, overlaps = np.zeros((mixes.shape[1], len(edges))), 0.0, mixes.T @ mixes
+    for draw, (trial, height) in enumerate(zip(chosen, heights, strict=True)):
+        noise = mixes.T @ rng.standard_normal((len(mixes), len(widths))) * np.sqrt(widths)
+        mix, inside = draw % len(noise), slice(left[trial], right[trial])
+        lack = height * root[trial] - noise[mix, inside].sum()
+        noise[:, inside] += np.outer(overlaps[mix], widths[inside] * (lack / root[trial] ** 2))
+        noise.cumsum(axis=1, out=sums[:, 1:])
+        inverse += 1 / max(np.count_nonzero(sums.take(right, axis=1) - sums.take(left, axis=1) > needed), 1)
+    return min(log_sum + math.log(len(sums) * inverse / _DRAWS), 0.0)
+
+
+def score_of(sigma: FloatArray) -> FloatArray:
+    """Return the log likelihood ratio of a significance, with its sign."""
+    return sigma * np.abs(sigma) / 2
+
+
+def sigma_of(score: FloatArray) -> FloatArray:
+    """Undo `score_of`."""
+    sigma: FloatArray = np.sign(score) * np.sqrt(2 * np.abs(score))
+    return sigma

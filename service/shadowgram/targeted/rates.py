@@ -1,0 +1,183 @@
+"""What the rates say: which intervals stand out, and how often the stream does that when nothing happens.
+
+Off-source stretches give each duration's scatter, and then the tail that the scatter does not explain.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri, stdtr
+
+from shadowgram.arrays import FloatArray, IntArray
+from shadowgram.instrument.bands import finite_edges
+from shadowgram.targeted.curves import Excesses, LightCurve, Sums
+from shadowgram.targeted.earlier import MISTAKEN
+from shadowgram.targeted.intervals import durations, log_chance_of_any, score_of, sigma_of, starts
+from shadowgram.trigger.timeline import SECOND, Interval
+
+_TILTS = (0.0, -1.0, 1.0)  # the spectra: the background's, times energy to these powers
+_LEAST_OFF_SOURCE_S = 6.0  # with less, the window has to show the scatter itself
+_RESTLESS_SIGMA = 3.0  # by which the scatter must exceed Poisson's to take its place
+_CLIPPED_SIGMA = 3.5  # so that an earlier burst does not pass for scatter
+_FEWEST_SAMPLES = 6  # of a duration; with fewer, the scatter is carried on from shorter ones
+_STRETCH = 4 * SECOND  # off source, in which exceedances count as one
+# However calm the off-source stretches are, a spike that is no burst may come this often.
+_UNFORESEEN_HZ = 1 / 3600
+
+
+class Scatter(NamedTuple):
+    """Of each spectrum's significance, at one duration."""
+
+    variance: FloatArray
+    freedom: float  # of its estimate; inf if it is Poisson's
+
+    def standardised(self, sigma: FloatArray) -> FloatArray:
+        """Return significances [interval, spectrum] that are Gaussian with variance 1."""
+        scaled = sigma / np.sqrt(self.variance)
+        if math.isfinite(self.freedom):
+            is_high = scaled > 1  # no others matter, and Student's integral is slow
+            scaled[is_high] = -ndtri(stdtr(self.freedom, -scaled[is_high]).clip(1e-300))
+        return scaled
+
+
+class Scale(NamedTuple):
+    """One duration, and the light curve that is the quieter at it."""
+
+    slots: int
+    sums: Sums
+    scatter: Scatter
+
+
+class Trials(NamedTuple):
+    """Every interval of the window that has live time."""
+
+    first: IntArray
+    stop: IntArray
+    log_prior: FloatArray  # even in the log of the duration
+    sigma: FloatArray  # for the best spectrum
+    spectrum: IntArray
+    noise: FloatArray  # the scatter over Poisson's; inf without a background
+
+
+@dataclass(frozen=True, eq=False)
+class RateEvidence:
+    """`p_value` is never below `floor`, which is as far as the rates are trusted."""
+
+    trials: Trials
+    spectra: FloatArray  # [spectrum, band], as shares of the counts
+    scales: list[Scale]
+    p_value: float
+    floor: float
+    off_source_s: float
+
+
+def weigh_rates(
+    curves: list[LightCurve], window: Interval, band_edges_kev: tuple[float, ...]
+) -> RateEvidence:
+    """Return the evidence of the rates in a window that has live time."""
+    usual = curves[0].counts.sum(axis=0) + 1e-3
+    edges = np.log(finite_edges(band_edges_kev))
+    weights = np.exp(
+        np.outer((edges[1:] + edges[:-1]) / 2 - edges.mean(), _TILTS if len(usual) > 1 else [0.0])
+    )
+    off_source = _off_source(curves, window)
+    off_source_s = sum(_live_s(curves[0], span) for span in off_source)
+    whole = Interval(curves[0].start, curves[0].start + len(curves[0].live_s))
+    sampled = off_source if off_source_s >= _LEAST_OFF_SOURCE_S else [whole]
+    measured = [_measured(Sums(curve), durations(window), sampled, weights) for curve in curves]
+    chosen = [min(rivals, key=lambda each: each.noise) for rivals in zip(*measured, strict=True)]
+
+    parts = [_trials(each.scale, window, weights) for each in chosen]
+    trials = Trials(*map(np.concatenate, zip(*parts, strict=True)))
+    best = float((score_of(trials.sigma) + trials.log_prior).max())
+    mixes = weights * np.sqrt(usual)[:, None]
+    log_chance = log_chance_of_any(
+        trials.first, trials.stop, sigma_of(best - trials.log_prior), mixes / np.linalg.norm(mixes, axis=0)
+    )
+    live_s, louder = _live_s(curves[0], window), set[int]()
+    for each in chosen if sampled is off_source else ():
+        scores = score_of(each.sigma.max(axis=1)) + _log_prior(window, each.scale.slots)
+        louder.update(((each.starts[scores >= best] + each.scale.slots // 2) // _STRETCH).tolist())
+    seen = -math.expm1(-len(louder) / (1 - MISTAKEN) * live_s / (off_source_s + live_s))
+    floor = -math.expm1(-_UNFORESEEN_HZ * max(live_s, 1.0))
+    spectra = (weights * usual[:, None]).T
+    return RateEvidence(
+        trials,
+        spectra / spectra.sum(axis=1, keepdims=True),
+        [each.scale for each in chosen],
+        max(math.exp(log_chance), seen, floor),
+        floor,
+        off_source_s,
+    )
+
+
+class _Measured(NamedTuple):
+    scale: Scale
+    noise: float
+    starts: IntArray  # off source
+    sigma: FloatArray
+
+
+def _off_source(curves: list[LightCurve], window: Interval) -> list[Interval]:
+    """Return the time on either side, but for that before the sources' flicker was first cancelled."""
+    first, last = curves[0], curves[-1]
+    start = first.start + int(np.argmax(last.noisy_s != first.noisy_s))
+    start = start if start < window.start - _LEAST_OFF_SOURCE_S * SECOND else first.start
+    return [Interval(start, max(window.start, start)), Interval(window.stop, first.start + len(first.live_s))]
+
+
+def _live_s(curve: LightCurve, span: Interval) -> float:
+    return float(curve.live_s[max(span.start - curve.start, 0) : max(span.stop - curve.start, 0)].sum())
+
+
+def _measured(sums: Sums, lengths: list[int], spans: list[Interval], weights: FloatArray) -> list[_Measured]:
+    """Return the scatter at each duration, which never falls from one to the next."""
+    found, scatter, shorter, dispersion = [], Scatter(np.ones(weights.shape[1]), math.inf), lengths[0], 1.0
+    for slots in lengths:
+        first = np.concatenate([starts(span, slots, steps=2) for span in spans])
+        excesses = sums.excesses(first, slots)
+        is_used = np.isfinite(excesses.doubt) & (excesses.live_s > slots / SECOND / 4)
+        sigma, samples = excesses.sigma(weights)[is_used], 0.7 * int(is_used.sum())
+        if samples >= _FEWEST_SAMPLES:
+            scatter = _scatter(sigma, samples, scatter, _is_sparse(excesses))
+            dispersion = float(excesses.dispersion[is_used].mean())
+        else:
+            scatter = scatter._replace(variance=1 + (scatter.variance - 1) * slots / shorter)
+        noise, shorter = dispersion * float(scatter.variance[0]), slots
+        found.append(
+            _Measured(Scale(slots, sums, scatter), noise, first[is_used], scatter.standardised(sigma))
+        )
+    return found
+
+
+def _is_sparse(excesses: Excesses) -> bool:
+    """Return whether counts are so few that even Poisson's significances have no unit variance."""
+    return float(np.median(excesses.expected.sum(axis=1))) < 10
+
+
+def _scatter(sigma: FloatArray, samples: float, shorter: Scatter, is_sparse: bool) -> Scatter:
+    typical = np.maximum(1.48 * np.median(np.abs(sigma), axis=0), 1)
+    variance = np.minimum(sigma**2, (_CLIPPED_SIGMA * typical) ** 2).mean(axis=0) / (1.4 if is_sparse else 1)
+    # The cube root of chi-squared is Gaussian.
+    is_restless = np.cbrt(variance.max()) > 1 + _RESTLESS_SIGMA * math.sqrt(2 / (9 * samples))
+    if not is_restless and math.isinf(shorter.freedom):
+        return shorter
+    return Scatter(np.maximum(variance, shorter.variance), samples)
+
+
+def _log_prior(window: Interval, slots: int) -> float:
+    return math.log(slots / window.slots)
+
+
+def _trials(scale: Scale, window: Interval, weights: FloatArray) -> Trials:
+    first = starts(window, scale.slots)
+    excesses = scale.sums.excesses(first, scale.slots)
+    sigma = scale.scatter.standardised(excesses.sigma(weights))
+    # A tilted spectrum must earn its place, since noise alone favours one or the other.
+    spectrum = (score_of(sigma) + (np.arange(sigma.shape[1]) == 0)).argmax(axis=1)
+    noise = np.sqrt(scale.scatter.variance[spectrum] * excesses.dispersion * (1 + excesses.doubt))
+    log_prior = np.full(len(first), _log_prior(window, scale.slots))
+    columns = first, first + scale.slots, log_prior, sigma.max(axis=1), spectrum, noise
+    return Trials(*(column[excesses.live_s > 1e-6] for column in columns))  # type: ignore[arg-type]

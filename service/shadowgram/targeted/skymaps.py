@@ -1,0 +1,37 @@
+"""A result's sky map, in the same file as an alert's."""
+
+import base64
+import re
+
+from shadowgram.outputs.files import SKY_MAP
+from shadowgram.pipeline import Notice
+from shadowgram.targeted.searcher import Outcome
+from shadowgram_protocol.messages import Candidate
+from shadowgram_protocol.searches import SearchResult
+
+
+def with_sky_map(outcome: Outcome) -> SearchResult:
+    """Return the result with its map, if it has a position on the sky, in `healpix_file`."""
+    result = outcome.message
+    if outcome.attitude is None:
+        return result
+    from shadowgram.outputs.skymap import sky_map_fits  # only a map needs astropy
+
+    # The file's header is written from a detection's fields.
+    header = Candidate(
+        id=_name(result),
+        trigger_type="rate",
+        **result.model_dump(include={"alert_tense", "instrument", "trigger_time", "trigger_stream_time"}),
+    )
+    content = sky_map_fits(Notice(header, outcome.posterior, outcome.attitude))
+    return result.model_copy(update={"healpix_file": content and base64.b64encode(content).decode()})
+
+
+def map_file_name(result: SearchResult) -> str:
+    """Return a name that tells the time that was asked for."""
+    return _name(result) + SKY_MAP
+
+
+def _name(result: SearchResult) -> str:
+    time = result.search_time
+    return "search_" + (re.sub("[-:]", "", time[:-4]) if time else f"{result.search_stream_time:.3f}")

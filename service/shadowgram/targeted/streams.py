@@ -1,0 +1,76 @@
+"""Any number of requests, answered in one pass over batches. Files and the daemon both come through here."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain
+
+from shadowgram.instrument.model import Instrument
+from shadowgram.stream.events import join_attitudes
+from shadowgram.stream.sequencer import Sequencer
+from shadowgram.stream.settings import StreamSettings
+from shadowgram.targeted.searcher import Outcome, Searcher, heading, no_data
+from shadowgram.targeted.targets import Target
+from shadowgram.trigger.catalogue import KnownSource
+from shadowgram.trigger.settings import TriggerSettings
+from shadowgram.trigger.timeline import SECOND
+from shadowgram_protocol import PhotonBatch
+from shadowgram_protocol.searches import SearchRequest
+
+NO_EPOCH = "The stream has no epoch, so a date cannot be placed in it."
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Everything that a search needs but its photons, in a form that can be sent to another process."""
+
+    instrument: Instrument
+    trigger: TriggerSettings = field(default_factory=TriggerSettings)
+    stream: StreamSettings = field(default_factory=StreamSettings)
+    catalogue: Sequence[KnownSource] = ()
+
+    def answers(self, batches: Iterable[PhotonBatch], requests: Sequence[SearchRequest]) -> Iterator[Outcome]:
+        """Yield an answer to each request, in their order. Each is from the first stream that covers it."""
+        found: dict[int, Outcome] = {}
+        empty: dict[int, Outcome] = {}
+        given, ordered = 0, self._ordered(batches)
+        while given < len(requests) and (first := next(ordered, None)) is not None:
+            open_ones = (n for n in range(given, len(requests)) if n not in found)
+            targets = {n: target for n in open_ones if (target := Target.of(requests[n], first.epoch_tai_ns))}
+            for number, outcome in self._in_stream(chain([first], ordered), targets):
+                (empty if outcome.message.status == "no_data" else found)[number] = outcome
+                while given in found:
+                    yield found.pop(given)
+                    given += 1
+                if given == len(requests):
+                    return
+        for number, request in list(enumerate(requests))[given:]:
+            fields = heading(self.instrument, request, Target.of(request, None))
+            lack = no_data(fields, NO_EPOCH) if isinstance(request.at, str) else no_data(fields)
+            yield found.get(number) or empty.get(number) or lack
+
+    def _ordered(self, batches: Iterable[PhotonBatch]) -> Iterator[PhotonBatch]:
+        sequencer = Sequencer(self.instrument, self.stream)
+        for batch in batches:
+            yield from sequencer.accept(batch)
+        yield from sequencer.flush()
+
+    def _in_stream(
+        self, batches: Iterator[PhotonBatch], targets: dict[int, Target]
+    ) -> Iterator[tuple[int, Outcome]]:
+        """Read one stream to its end, and hold no more of it than the next target needs."""
+        searcher, held = Searcher(self.instrument, self.trigger, self.catalogue), deque[PhotonBatch]()
+        waiting = deque(sorted(targets, key=lambda number: targets[number].window))
+        for batch in batches:
+            if waiting:
+                held.append(batch)
+            while waiting and (batch.final or batch.stop * SECOND >= targets[waiting[0]].span.stop):
+                number = waiting.popleft()
+                yield number, searcher.search(list(held), targets[number])
+            while waiting and len(held) > 1 and held[0].stop * SECOND <= targets[waiting[0]].span.start:
+                # An attitude may have been sent once, long ago.
+                last = held.popleft().attitude[-1:]
+                if len(last) and not (held[0].attitude["time"] <= last["time"]).any():
+                    held[0] = replace(held[0], attitude=join_attitudes([last, held[0].attitude]))
+            if batch.final:
+                return

@@ -1,0 +1,66 @@
+"""A request as a window of stream time, and the stretch of the stream that its answer depends on."""
+
+import base64
+import binascii
+import math
+from dataclasses import dataclass
+
+from shadowgram.errors import InputError
+from shadowgram.instrument.clock import epoch_from_iso
+from shadowgram.instrument.frames import vector_from_radec
+from shadowgram.targeted.intervals import SHORTEST
+from shadowgram.targeted.priors import Circle, SkyPrior
+from shadowgram.trigger.timeline import SECOND, Interval
+from shadowgram_protocol.searches import SearchRequest
+
+# The background starts afresh on a grid, so that an answer does not depend on what else was asked.
+_LEAD, _GRID = 100 * SECOND, 60 * SECOND
+_TRAIL = 4 * SECOND
+
+
+@dataclass(frozen=True)
+class Target:
+    """A request, placed in a stream."""
+
+    request: SearchRequest
+    stream_time: float
+    epoch_tai_ns: int | None
+
+    @classmethod
+    def of(cls, request: SearchRequest, epoch_tai_ns: int | None) -> "Target | None":
+        """Return the target in a stream with this epoch; None for a date in a stream that has none."""
+        if not isinstance(request.at, str):
+            return cls(request, request.at, epoch_tai_ns)
+        instant = epoch_from_iso(request.at)
+        return None if epoch_tai_ns is None else cls(request, (instant - epoch_tai_ns) / 10**9, epoch_tai_ns)
+
+    @property
+    def window(self) -> Interval:
+        """The slots that are searched."""
+        start = round((self.stream_time - self.request.before_s) * SECOND)
+        return Interval(
+            start, max(round((self.stream_time + self.request.after_s) * SECOND), start + SHORTEST)
+        )
+
+    @property
+    def span(self) -> Interval:
+        """The whole seconds that are read."""
+        start, stop = self.window
+        return Interval((start - _LEAD) // _GRID * _GRID, math.ceil((stop + _TRAIL) / SECOND) * SECOND)
+
+
+def prior_of(request: SearchRequest, blur_rad: float) -> SkyPrior | None:
+    """Return the request's map, or else its circle widened by `blur_rad`. Raises `InputError`."""
+    if request.healpix_file is not None:
+        from shadowgram.targeted.mapfiles import parse_map  # only a map needs astropy
+
+        try:
+            return parse_map(base64.b64decode(request.healpix_file), "healpix_file")
+        except (binascii.Error, ValueError) as error:
+            raise (
+                error if isinstance(error, InputError) else InputError("healpix_file is not base64")
+            ) from None
+    if request.ra is None or request.dec is None:
+        return None
+    centre = vector_from_radec(request.ra, request.dec)
+    return Circle.holding(centre, request.ra_dec_error, request.containment_probability, blur_rad)

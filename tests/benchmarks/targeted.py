@@ -1,0 +1,147 @@
+"""The targeted search: its p-values on empty times, its sensitivity and limits, and its speed.
+
+python -m tests.benchmarks.targeted empty steady|crowded|scanning|bat [TIMES] [REACH_S]
+python -m tests.benchmarks.targeted bursts steady|crowded|scanning [BURSTS] [SNR]
+python -m tests.benchmarks.targeted speed
+Put the name of a preset last to use it in place of the 80 x 80 camera.
+"""
+
+import math
+import os
+import sys
+import tempfile
+import time
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+from shadowgram import load_instrument
+from shadowgram.instrument.frames import angles_from_vector, separation_deg, vector_from_radec
+from shadowgram.instrument.geometry import geometry_of
+from shadowgram.recordings import read_batches
+from shadowgram.simulation import Scenario, simulate
+from shadowgram.simulation.pointing import Pointing
+from shadowgram.targeted.searcher import Outcome, Searcher
+from shadowgram.targeted.streams import Setup
+from shadowgram_protocol.searches import SearchRequest, SearchResult
+from tests import skies
+
+DATA = Path(os.environ.get("SHADOWGRAM_DATA", "../shared/data"))
+RATE_HZ, LEAD_S = 1500, 30
+
+
+def sky(name, rng, duration_s):
+    """Return the fields of a scenario, and its rate."""
+    fields = {"background_hz": RATE_HZ, "duration_s": duration_s}
+    if name == "steady":
+        return fields, RATE_HZ
+    scan = {"scan_deg_per_min": 4.0} if name == "scanning" else {}
+    sources = skies.crowd(rng, RATE_HZ, along_deg=4.0 * duration_s / 60 * bool(scan))
+    return fields | scan | {"steady_sources": sources}, RATE_HZ + sum(source.rate_hz for source in sources)
+
+
+def answers(instrument, scenario, times, reach_s, rng):
+    setup = Setup(instrument, catalogue=skies.catalogue_of(scenario.steady_sources))
+    requests = [SearchRequest(at=at, before_s=reach_s, after_s=reach_s) for at in times]
+    return setup.answers(simulate(instrument, scenario, rng), requests)
+
+
+def empty_streams(name, count, reach_s, rng):
+    if name != "bat":
+        for first in range(0, count, 100):
+            times = LEAD_S + reach_s * (1 + 2 * np.arange(min(count - first, 100)))
+            yield skies.scenario(**sky(name, rng, times[-1] + reach_s + 5)[0]), times
+        return
+    from shadowgram.recordings.lightcurve import read_light_curve
+
+    # Runs of windows that begin at random moments of live time, so that every kind of orbit has its share.
+    paths = sorted((DATA / "bat-rates").glob("sw*"))
+    moments = [(path, start) for path in paths for start in read_light_curve(path).start[::500]]
+    for number in rng.choice(len(moments), count // 10, replace=False):
+        path, start = moments[number]
+        times = start + reach_s * (1 + 2 * np.arange(10))
+        span = {"start_s": start - 100, "duration_s": 105 + 20 * reach_s}
+        yield Scenario(light_curve=path, background_hz=RATE_HZ, **span), times
+
+
+def empty(instrument, name, count=1000, reach_s=2.0):
+    rng, results = np.random.default_rng(1), []
+    # Positions cost as much again, and the p-value does not depend on them.
+    with mock.patch.object(Searcher, "_placed", lambda _, fields, *__: Outcome(SearchResult(**fields))):
+        for scenario, times in empty_streams(name, int(count), reach_s, rng):
+            results += [each.message for each in answers(instrument, scenario, times, reach_s, rng)]
+    results = [result for result in results if result.status == "searched"]
+    print(f"{name}: {len(results)} empty windows of {2 * reach_s:g} s")
+    for field in ("p_value", "rate_p_value", "image_p_value"):
+        values = np.array([getattr(result, field) or 1.0 for result in results])
+        shares = (f"below {level}: {(values < level).mean():.3f}" for level in (0.5, 0.1, 0.03, 0.01))
+        print(f"  {field:<14}", *shares, f"least: {values.min():.1e}", sep="  ")
+
+
+def bursts(instrument, name, count=200, snr=4.7):
+    rng, count = np.random.default_rng(2), int(count)
+    times = LEAD_S + 30.0 * np.arange(count)
+    fields, rate_hz = sky(name, rng, times[-1] + 10)
+    lengths = np.exp(rng.uniform(math.log(0.15), math.log(1.5), count))
+    planted = [
+        skies.burst_amid(rng, at + rng.uniform(-2, 2 - length), length, rate_hz, snr)
+        for at, length in zip(times, lengths, strict=True)
+    ]
+    scenario = skies.scenario(bursts=planted, **fields)
+    pointing, resolution_deg = (
+        Pointing(instrument, scenario),
+        math.degrees(geometry_of(instrument).resolution_rad),
+    )
+    rows = []
+    for burst, outcome in zip(planted, answers(instrument, scenario, times, 2.0, rng), strict=True):
+        result, truth = outcome.message, pointing.sky_vector(burst, burst.start_s)
+        is_placed = separation_deg(vector_from_radec(result.ra, result.dec), truth) < resolution_deg
+        level = outcome.posterior.credible_level(
+            *angles_from_vector(outcome.attitude.apply(truth, inverse=True))
+        )
+        limit = next(each for each in result.upper_limits if each.duration >= burst.duration_s)
+        is_found = result.p_value < 0.01
+        rows.append(
+            (
+                is_found,
+                is_placed,
+                is_found and is_placed,
+                level < 0.683,
+                level < 0.955,
+                limit.counts > burst.counts,
+            )
+        )
+    names = "p < 0.01", "right place", "both", "in the 68.3% region", "in the 95.5% region", "below the limit"
+    print(f"{name}: {count} bursts of S/N {snr}")
+    for what, share in zip(names, np.mean(rows, axis=0), strict=True):
+        print(f"  {what:<22}{share:.3f} +- {math.sqrt(share * (1 - share) / count):.3f}")
+
+
+def speed(instrument):
+    rng, isgri = np.random.default_rng(3), load_instrument("ibis-isgri")
+    cases = []
+    for name in ("steady", "crowded"):
+        scenario = skies.scenario(**sky(name, rng, 240)[0])
+        setup = Setup(instrument, catalogue=skies.catalogue_of(scenario.steady_sources))
+        cases.append((name, setup, list(simulate(instrument, scenario, rng))))
+    cases.append(
+        ("ISGRI", Setup(isgri), list(read_batches([DATA / "isgri/sgr1935_events.fits.gz"], isgri))[:240])
+    )
+    for name, setup, batches in cases:
+        seconds = []
+        for offset in (140, 150, 170, 190):  # the first loads the kernels
+            began = time.process_time()
+            next(setup.answers(batches, [SearchRequest(at=batches[0].start + offset)])).message.to_json()
+            seconds.append(time.process_time() - began)
+        print(
+            f"{name}: 40 s searched in {np.median(seconds[1:]):.2f} s of CPU, at most {max(seconds[1:]):.2f}"
+        )
+
+
+if __name__ == "__main__":
+    what, *words = sys.argv[1:]
+    preset = words.pop() if words and "-" in words[-1] else None
+    with tempfile.TemporaryDirectory() as folder:
+        camera = load_instrument(preset) if preset else skies.square(Path(folder))
+        {"empty": empty, "bursts": bursts, "speed": speed}[what](camera, *words[:1], *map(float, words[1:]))
