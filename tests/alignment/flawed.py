@@ -16,7 +16,7 @@ CATALOGUE = [
 DITHERS = [(0, 0, 0), (10, 0, 40), (-10, 3, 100), (0, 11, 170), (2, -10, 230), (-8, -8, 300)]
 
 
-def flawed(instrument, offset_mm=(0, 0), higher_mm=0, depth_mm=0, turns_deg=None):
+def flawed(instrument, offset_mm=(0, 0), higher_mm=0, depth_mm=0, turns_deg=None, smearing_mm=0):
     """Return the instrument with the same faults in every camera, and each camera's own rotation vector."""
     cameras = []
     for number, camera in enumerate(instrument.cameras):
@@ -27,7 +27,9 @@ def flawed(instrument, offset_mm=(0, 0), higher_mm=0, depth_mm=0, turns_deg=None
             "mask": camera.mask.model_copy(
                 update={"offset_mm": tuple(np.add(camera.mask.offset_mm, offset_mm))}
             ),
-            "detector": camera.detector.model_copy(update={"attenuation_length_mm": depth_mm}),
+            "detector": camera.detector.model_copy(
+                update={"attenuation_length_mm": depth_mm, "smearing_mm": (smearing_mm, smearing_mm)}
+            ),
         }
         cameras.append(camera.model_copy(update=changes))
     return instrument.model_copy(update={"cameras": tuple(cameras)})

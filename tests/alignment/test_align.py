@@ -77,6 +77,18 @@ def test_the_depth_of_each_band_in_a_gas_counter(tmp_path, rng):
     )
 
 
+@pytest.mark.parametrize("blurred_by", ["depth", "smearing"])
+def test_a_depth_that_all_bands_share_is_told_from_smearing(tmp_path, rng, blurred_by):
+    true = flawed(HETE, depth_mm=0.4) if blurred_by == "depth" else flawed(HETE, smearing_mm=0.15)
+    alignment = align(record(tmp_path, true, rng, 100), "hete-wxm", CATALOGUE)
+    if blurred_by == "depth":
+        assert_recovered(alignment, "x", {"attenuation length 2-5 keV": 0.4})
+    else:
+        assert [camera.detector for camera in alignment.instrument.cameras] == [
+            camera.detector for camera in HETE.cameras
+        ]
+
+
 def test_one_repeating_burster_fixes_the_offset_alone(tmp_path, rng):
     stated, (_, ra, dec) = instruments.plane(tmp_path, (32, 32)), CATALOGUE[1]
     bursts = [Burst(start_s=5 + 9 * n, duration_s=0.1, counts=500, ra_deg=ra, dec_deg=dec) for n in range(6)]

@@ -32,7 +32,10 @@ MAGNETAR = ("SGR 1935+2154", 293.731995, 21.896721)
 
 
 def place(true, assumed, count, rng):
-    """Return the miss in arcmin and the credible level of 1 s bursts of S/N 100 within 26 degrees."""
+    """Return the miss in arcmin and two credible levels of 1 s bursts of S/N 100 within 26 degrees.
+
+    The first is statistical alone, and the second has the systematic error, as an alert's regions do.
+    """
     tracer, found = Tracer(true), []
     for _ in range(count):
         theta, phi = np.degrees(np.arccos(rng.uniform(np.cos(np.radians(26)), 1))), rng.uniform(0, 360)
@@ -42,15 +45,16 @@ def place(true, assumed, count, rng):
         background = rng.poisson(100 * BACKGROUND_HZ * tracer.uncoded)
         posterior = locate(assumed, true.images(gross), true.images(background), 1.0, 100.0)
         miss = separation_deg(direction, vector_from_angles(posterior.theta_deg, posterior.phi_deg))
-        found.append((60 * miss, posterior.credible_level(theta, phi)))
+        widened = posterior.widened(assumed.systematic_error_deg)
+        found.append((60 * miss, posterior.credible_level(theta, phi), widened.credible_level(theta, phi)))
     return np.array(found)
 
 
 def report(label, found):
-    inside = (found[:, 1:] < LEVELS).mean(axis=0)
+    bare, widened = (found[:, 1:, None] < LEVELS).mean(axis=0).round(3)
     error = np.sqrt(LEVELS * (1 - LEVELS) / len(found))
     print(f"{label}: {len(found)} bursts, median {np.median(found[:, 0]):.2f}',", end=" ")
-    print(f"covered {inside.round(3)} +- {error.round(3)}", flush=True)
+    print(f"covered {bare}, with the systematic error {widened} +- {error.round(3)}", flush=True)
 
 
 def simulated(label, stated, faults, folder, options):
@@ -61,7 +65,9 @@ def simulated(label, stated, faults, folder, options):
         files, start = record(folder, true, rng, each_s=100), time.process_time()
         align(files, stated, CATALOGUE).write(folder / "aligned.toml")
         aligned = load_instrument(folder / "aligned.toml")
-        print(f"  {time.process_time() - start:.1f} s, systematic {60 * aligned.systematic_error_deg:.2f}'")
+        depths = [round(aligned.response(n, 0).attenuation_length_mm, 2) for n in range(len(aligned.cameras))]
+        print(f"  depth {depths} mm,", end="")
+        print(f" {time.process_time() - start:.1f} s, systematic {60 * aligned.systematic_error_deg:.2f}'")
         after.append(place(true, aligned, options.bursts, rng))
     report(f"{label}, aligned", np.concatenate(after))
 

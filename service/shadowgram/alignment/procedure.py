@@ -4,10 +4,12 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from shadowgram.alignment.acquisition import REACH_DEG, acquire
+from shadowgram.alignment.blur import shared_depth_mm
 from shadowgram.alignment.exposures import Exposure, gather
 from shadowgram.alignment.geometry import FIRST_DEPTH, HEIGHT, ROLL, Geometry
 from shadowgram.alignment.imaging import Imager
@@ -68,9 +70,9 @@ def align(
             cautions.append(f"Camera {name} sees no catalogued source, and is left as stated.")
             values += _values(geometry, None)
             continue
-        problem, solution, settled = fit
+        problem, solution, settled, _ = fit
         cameras[geometry.number] = geometry.adjusted(solution.vector)
-        values += _values(geometry, solution)
+        values += _values(geometry, fit)
         found += residuals(problem, solution, exposures, names)
         own_error = problem.sighted_error_mm(solution) / solution.vector[HEIGHT]
         own_deg.append(RADIUS_PER_SIGMA * math.degrees(own_error))
@@ -94,39 +96,61 @@ def align(
     return Alignment(aligned, stated, instrument_path(instrument), values, found, measured_deg, cautions)
 
 
+class _CameraFit(NamedTuple):
+    problem: Problem
+    solution: Solution
+    settled: bool
+    shared_depth_error_mm: float | None = None
+
+
 def _fit_camera(
     geometry: Geometry, exposures: Sequence[Exposure], sky: FloatArray, progress: Progress
-) -> tuple[Problem, Solution, bool] | None:
-    """Measure and solve in turn. Returns whether that settled too, or None if no source is seen."""
+) -> _CameraFit | None:
+    """Fit the shadows' places, then their blur, then their places again. None if no source is seen."""
     imager = Imager(geometry)
     if not (rough := acquire(geometry, imager, exposures, sky)):
         return None
-    solution = Problem.about(geometry, geometry.stated, rough).choose()
     surveyor = Surveyor(geometry, imager, exposures, sky)
+    fit = _settle(
+        surveyor, Problem.about(geometry, geometry.stated, rough, geometry.stated), _part(progress, 0, 0.6)
+    )
+    if fit and (depth := shared_depth_mm(surveyor, fit.problem, fit.solution)):
+        deeper = _settle(surveyor, fit.problem.deepened(fit.solution, depth[0]), _part(progress, 0.7, 0.3))
+        return deeper._replace(shared_depth_error_mm=depth[1]) if deeper else fit
+    return fit
+
+
+def _settle(surveyor: Surveyor, problem: Problem, progress: Progress) -> _CameraFit | None:
+    """Measure and solve in turn, until the solution stays."""
+    solution = problem.choose()
     for done in range(_MOST_PASSES):
         # Most fits settle in a few passes, so each takes a share of the progress that is left.
         sightings = surveyor.measure(solution.vector, _part(progress, 1 - 0.7**done, 0.3 * 0.7**done))
         if not sightings:
             return None
-        last, problem = solution, Problem.about(geometry, solution.vector, sightings)
+        last, problem = solution, Problem.about(problem.geometry, solution.vector, sightings, problem.held)
         solution = problem.choose() if done < _CHOOSING_PASSES else problem.solve(last.free)
         moved_mm = problem.residuals_mm(solution) - problem.residuals_mm(last)
         errors_mm = np.hypot([each.error_mm for each in problem.sightings], problem.scatter_mm)
         # The first pass knows no efficiencies.
         if done and np.linalg.norm(moved_mm / errors_mm) < _SETTLED:
-            return problem, solution, True
-    return problem, solution, bool(np.linalg.norm(moved_mm / errors_mm) < math.sqrt(len(solution.free)))
+            return _CameraFit(problem, solution, True)
+    return _CameraFit(
+        problem, solution, bool(np.linalg.norm(moved_mm / errors_mm) < math.sqrt(len(solution.free)))
+    )
 
 
-def _values(geometry: Geometry, solution: Solution | None) -> Iterator[Value]:
+def _values(geometry: Geometry, fit: _CameraFit | None) -> Iterator[Value]:
     for entry, (name, unit) in enumerate(geometry.labels):
         stated, camera = float(geometry.stated[entry]), geometry.camera.name
-        if solution is not None and entry in solution.free:
-            yield Value(
-                camera, name, unit, stated, float(solution.vector[entry]), float(solution.errors[entry])
+        if fit is not None:
+            error = float(fit.solution.errors[entry]) or (
+                fit.shared_depth_error_mm if entry >= FIRST_DEPTH else None
             )
-            continue
-        if solution is None:
+            if error:
+                yield Value(camera, name, unit, stated, float(fit.solution.vector[entry]), error)
+                continue
+        if fit is None:
             reason = "no source seen"
         elif entry < HEIGHT:
             reason = "the camera does not code this axis"

@@ -134,6 +134,20 @@ class Surveyor:
         self._flat = flat
         return self._unblended(sightings)
 
+    def deviance(self, by_band: list[Optics], numbers: Sequence[int]) -> float:
+        """Return how badly some exposures fit these optics, in units of chi-squared."""
+        geometry, scatter, total = self._geometry, self._flat.scatter(), 0.0
+        for number in numbers:
+            counts = self._exposures[number].image(geometry.typical.bins)
+            directions = self._exposures[number].directions(geometry.instrument, self._sky)
+            tangents = np.column_stack(tangent_from_vector(directions @ by_band[0].to_instrument))
+            fits = self._fit_bands(number, counts, scatter, tangents, by_band)
+            efficiency, variance = self._efficiencies(number, counts, scatter)
+            expected = efficiency * [fit.expected for fit in fits]
+            by_bin = 2 * kl_div(counts, expected) / (1 + variance * counts)
+            total += by_bin.clip(max=_OUTLIER_SIGMA**2)[self._shares[number][0]].sum()
+        return total
+
     def _fit_bands(
         self,
         number: int,

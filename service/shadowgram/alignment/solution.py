@@ -24,7 +24,7 @@ _WIDEST_OFFSET, _WIDEST_HEIGHT, _WIDEST_DEG, _WIDEST_LENGTH = 0.05, 0.02, 2.0, 0
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A fitted vector. Entries that are not `free` are as stated."""
+    """A fitted vector. Entries that are not `free` are as the problem holds them."""
 
     vector: FloatArray
     free: list[int]
@@ -47,9 +47,12 @@ class Problem:
     misses_mm: FloatArray  # from the stated geometry
     scatter_mm: float  # beyond the counting errors, as from a noisy attitude
     field_jacobian: FloatArray
+    held: FloatArray  # the values of entries that are not fitted
 
     @classmethod
-    def about(cls, geometry: Geometry, trial: FloatArray, sightings: Sequence[Sighting]) -> Self:
+    def about(
+        cls, geometry: Geometry, trial: FloatArray, sightings: Sequence[Sighting], held: FloatArray
+    ) -> Self:
         """Return the equations near `trial`, without the sightings that no geometry explains."""
         _, _, band, axis, directions, found_mm, *_ = map(np.array, zip(*sightings, strict=True))
         rows, field = np.arange(len(sightings)), geometry.field()
@@ -61,7 +64,7 @@ class Problem:
         across = geometry.jacobian(trial, field, np.zeros(len(field), int))
         across = (across * geometry.on_sky(field)[..., None])[:, geometry.coded]
         misses += jacobian @ (trial - geometry.stated)
-        problem = cls(geometry, list(sightings), jacobian, misses, 0.0, across.reshape(-1, len(trial)))
+        problem = cls(geometry, list(sightings), jacobian, misses, 0.0, across.reshape(-1, len(trial)), held)
         return problem.only(~problem._outliers())._with_scatter()
 
     def only(self, rows: BoolArray) -> Self:
@@ -71,19 +74,26 @@ class Problem:
             self, sightings=sightings, jacobian=self.jacobian[rows], misses_mm=self.misses_mm[rows]
         )
 
+    def deepened(self, solution: Solution, added_mm: float) -> Self:
+        """Return the problem that holds every band's attenuation length at the solution's and `added_mm`."""
+        return replace(self, held=np.r_[self.held[:FIRST_DEPTH], solution.vector[FIRST_DEPTH:] + added_mm])
+
     def solve(self, free: Sequence[int]) -> Solution:
         """Return the best values of the entries `free`."""
-        stated, free = self.geometry.stated, sorted(free)
+        held, free = self.held, sorted(free)
         entry = np.array(free)
         scales = (
-            [_WIDEST_OFFSET] * 2 + [_WIDEST_HEIGHT] + [0] * 3 + [_WIDEST_LENGTH] * (len(stated) - FIRST_DEPTH)
+            [_WIDEST_OFFSET] * 2 + [_WIDEST_HEIGHT] + [0] * 3 + [_WIDEST_LENGTH] * (len(held) - FIRST_DEPTH)
         )
-        widest = np.array([scale * stated[HEIGHT] or _WIDEST_DEG for scale in scales])[free]
+        widest = np.array([scale * held[HEIGHT] or _WIDEST_DEG for scale in scales])[free]
         design = np.vstack([self.jacobian[:, free] / self._errors_mm[:, None], np.diag(1 / widest)])
-        wanted = np.r_[self.misses_mm / self._errors_mm, np.zeros(len(free))]
-        least = np.where(entry >= FIRST_DEPTH, -stated[free], -np.inf)
+        wanted = np.r_[
+            (self.misses_mm - self.jacobian @ (held - self.geometry.stated)) / self._errors_mm,
+            np.zeros(len(free)),
+        ]
+        least = np.where(entry >= FIRST_DEPTH, -held[free], -np.inf)
         change = lsq_linear(design, wanted, (least, np.inf), method="bvls").x.clip(least)
-        vector, covariance, inverse = stated.copy(), np.zeros((len(stated),) * 2), np.linalg.pinv(design)
+        vector, covariance, inverse = held.copy(), np.zeros((len(held),) * 2), np.linalg.pinv(design)
         vector[free] += change
         covariance[np.ix_(free, free)] = inverse @ inverse.T
         return Solution(vector, free, covariance, float(np.sum((design @ change - wanted) ** 2)))
@@ -100,7 +110,7 @@ class Problem:
             if self.field_error_mm(wider) ** 2 - self.field_error_mm(solution) ** 2 < precise_mm**2:
                 solution = wider
         # A depth costs every later shadow time, so it is only fitted where the stated one is refuted.
-        groups = [*([entry] for entry in self._every_entry), self._depths]
+        groups = [*([entry] for entry in self._every_entry), self.depths]
         while options := [
             self.solve(list({*solution.free, *g})) for g in groups if set(g) - set(solution.free)
         ]:
@@ -147,12 +157,13 @@ class Problem:
         return np.hypot([each.error_mm for each in self.sightings], self.scatter_mm)
 
     @property
-    def _depths(self) -> list[int]:
+    def depths(self) -> list[int]:
+        """The depth entries of the bands that have sightings."""
         return sorted({FIRST_DEPTH + each.band for each in self.sightings})
 
     @property
     def _every_entry(self) -> list[int]:
-        return [*self.geometry.coded, ROLL, HEIGHT, TILT_X, TILT_Y, *self._depths]
+        return [*self.geometry.coded, ROLL, HEIGHT, TILT_X, TILT_Y, *self.depths]
 
     def _outliers(self) -> BoolArray:
         """Return the few sightings far from a fit of least absolute deviations, which they cannot drag."""
