@@ -6,6 +6,7 @@ paper's flat prior is the limit of no pooling. A gain is fixed to the detector, 
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -39,6 +40,13 @@ class Gains:
         even = np.tile(1.0 * (geometry.area > 0), (geometry.bands, 1))
         nothing = np.zeros((geometry.bands, len(geometry.first_bins) - 1))
         return cls(even, even, np.full(even.shape, _UNMEASURED_SCATTER**2), nothing, nothing)
+
+    @cached_property
+    def of_all_bands(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """`uncoded`, `coded` and `doubt` by bin, for counts with the spectrum of b."""
+        spectrum = self.uncoded_hz.sum(axis=1) + 1e-9
+        spectrum /= spectrum.sum()
+        return spectrum @ self.uncoded, spectrum @ self.coded, spectrum**2 @ self.doubt
 
     def using(self, usable: BoolArray) -> "Gains":
         """Return the gains with only these bins in use."""

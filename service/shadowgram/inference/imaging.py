@@ -79,11 +79,6 @@ class SkyImage:
         """The image on each table's lattice."""
         return [self._chart(table) for table in self.fit.exposure.geometry.tables]
 
-    def may_reach(self, sigma: float) -> bool:
-        """Return whether the image may stand this far from zero anywhere, if that is quicker than making it."""
-        tables, slices = self.fit.exposure.geometry.tables, self.fit.exposure.slices
-        return len(slices) > 1 or slices[0].turn is not None or tables[0].glance(self.scores[0]) >= sigma
-
     @cached_property
     def highest_sigma(self) -> float:
         """The image's maximum."""

@@ -21,6 +21,7 @@ _UNDERSHOOT = 0.25  # of a source's level, by which its flux may be negative if 
 _CONVERGED = 2e-3  # in log likelihood
 _RIDGE = 1e-10  # sources may coincide
 _MAX_STEPS = 40
+_MANY_CELLS, _NEARBY = 2000, 0.1
 
 
 class Priors(NamedTuple):
@@ -151,7 +152,7 @@ def fit(
     if value == -math.inf:
         flux, new_flux = _first_guess(exposure, terms, None), new_flux / 100
         value, expected = evaluate(flux, new_flux)
-    root_weights, curvature = np.sqrt(weights), np.empty((len(bands), size, size))
+    root_weights, information, taken_at = np.sqrt(weights), np.empty((len(bands), size, size)), 0 * expected
     for _ in range(_MAX_STEPS):
         room = flux - priors.floor
         slope, cross, root = (
@@ -160,12 +161,19 @@ def fit(
             root_weights / expected,
         )
         new_scaled = new_values * root if new else new_values
+        # The curvature is most of the work, and serves for as long as no cell's expectation has moved much.
+        is_kept = len(expected) > _MANY_CELLS and float(np.abs(taken_at / expected - 1).max()) < _NEARBY
+        taken_at = taken_at if is_kept else expected
         for band, rows in enumerate(bands):
-            scaled = values[:, rows] * root[rows]
-            curvature[band] = scaled @ scaled.T
-            slope[band] += scaled @ root_weights[rows]
+            if is_kept:
+                slope[band] += values[:, rows] @ (root[rows] * root_weights[rows])
+            else:
+                scaled = values[:, rows] * root[rows]
+                information[band] = scaled @ scaled.T
+                slope[band] += scaled @ root_weights[rows]
             if new:
-                cross[band] = scaled @ new_scaled[rows]
+                cross[band] = values[:, rows] @ (root[rows] * new_scaled[rows])
+        curvature = information.copy()
         # Where the floor is what stops a flux, this curvature takes it most of the way there in one step.
         barrier = np.maximum(priors.counts.T / room.T, -slope) / room.T
         curvature.reshape(len(bands), -1)[:, :: size + 1] += (priors.counts / room**2).T

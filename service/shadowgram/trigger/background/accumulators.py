@@ -50,7 +50,8 @@ class Tally:
     def shares(self, geometry: Geometry) -> FloatArray:
         """Return the share of its camera's exposure that each bin has."""
         full = np.maximum.reduceat(self.exposure, geometry.first_bins[:-1])
-        return self.exposure / geometry.spread(full).clip(1e-30)
+        shares: FloatArray = self.exposure / geometry.spread(full).clip(1e-30)
+        return shares
 
 
 class Accumulators:

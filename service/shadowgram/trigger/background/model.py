@@ -131,7 +131,7 @@ class Background:
                 if not self._second.fields or self._second.fields[-1][1] is not field:
                     parts.append((start, self._cleaning))
                     self._second.fields.append((start, field))
-                    self._cleaning = field.cleaning(self._second.usual, self._second.variance)
+                    self._cleaning = field.cleaning(self._second)
         return [*parts, (interval.stop, self._cleaning)]
 
     def close_second(self, now: int, is_quiet: Callable[[Interval], bool]) -> None:
@@ -167,10 +167,10 @@ class Background:
 
     def learn(self, source: SteadySource, now: int) -> None:
         """Add a source to the known sky."""
-        if source.has_moved:
-            self.stray.doubt(now)
+        if source.has_moved and self.stray.is_doubted(now):
+            self.stray.is_astray = True
             return
-        self.sources.learn(source.vector, source.flux, source.error)
+        self.sources.learn(source.vector, source.flux, source.error, is_passing=source.has_moved)
         if source.is_in_b:
             shadow = self._geometry.shadows((source.vector @ self.rest)[None])
             self._attribute(np.outer(source.flux, shadow * self._geometry.area))
@@ -245,7 +245,7 @@ class Background:
 
     def _new_field(self, attitude: FloatArray, start: int, now: int) -> Field:
         """Return the field a little ahead of a turn, so that it serves for twice as long."""
-        pointing, second = self._photons.pointing, self._second
+        pointing = self._photons.pointing
         if speed := pointing.speed(now):
             ahead = 0.45 * STILL * self._geometry.resolution_rad / speed * SECOND
             later = pointing.at(start + TICK / 2 + min(ahead, 2 * SECOND), now)
@@ -254,9 +254,7 @@ class Background:
                 if angle_between(later, attitude) < STILL * self._geometry.resolution_rad / 2
                 else attitude
             )
-        return Field(
-            self._geometry, self._tracking_gains, attitude, second.vectors, second.usual, self._rate_hz
-        )
+        return Field(self._geometry, self._tracking_gains, attitude, self._second)
 
     def _measure(self, now: int) -> Fluxes | None:
         history, fields = self._photons.history, self._second.fields
@@ -371,7 +369,7 @@ class Background:
             )
             if gains is not None or not np.array_equal(numbers, self._second.numbers):
                 self._tracking_gains, self._field, self._is_stale = gains or self._tracking_gains, None, False
-        self._second = Second.of(self.sources, numbers)
+        self._second = Second.of(self.sources, numbers, self._rate_hz)
 
     def _renumbered(self) -> None:
         """Keep what the seconds in hand say of b, and drop what they say of sources by number."""

@@ -35,8 +35,10 @@ def _layout(bands: int) -> np.dtype[np.void]:
             ("weighted", "f8", len(_SCALES_S)),  # flux times information, as running sums
             ("information", "f8", len(_SCALES_S)),
             ("by_band", "f8", bands),  # like the slowest of `weighted`
+            ("squares", "f8"),  # the same for the square of its departure from the mean, beyond the noise
             ("highest", "f8"),
             ("level", "f8"),  # the top of its usual range
+            ("quick", "f8"),  # its flux in the last second or two
             ("variance", "f8"),  # of its flux from second to second, beyond the noise
             ("watched_s", "f8"),
             ("dark_s", "f8"),
@@ -84,6 +86,13 @@ class Sources:
         )
         return recent
 
+    def lowest(self, numbers: IntArray) -> FloatArray:
+        """Return the least fluxes that flicker alone would give, taking it to be log-normal."""
+        usual, rows = self.usual(numbers).sum(axis=1).clip(1e-30), self.table[numbers]
+        scatter = np.sqrt((rows["squares"] / rows["information"][:, -1].clip(1e-300)).clip(0))
+        lowest: FloatArray = usual * np.exp(-_SURELY_SIGMA * np.minimum(scatter / usual, 1))
+        return lowest
+
     def latest(self, numbers: IntArray) -> tuple[FloatArray, FloatArray]:
         """Return the mean fluxes of the last seconds, and their errors."""
         information = self.table["information"][numbers, 0].clip(1e-300)
@@ -111,6 +120,7 @@ class Sources:
         rows["information"] = rows["information"] * decay + 1 / variance[:, None]
         rows["by_band"] = rows["by_band"] * decay[-1] + flux / variance[:, None]
         mean, error = rows["weighted"] / rows["information"], rows["information"] ** -0.5
+        rows["squares"] = rows["squares"] * decay[-1] + (total - mean[:, -1]) ** 2 / variance - 1
         surely = (mean - _SURELY_SIGMA * error).max(axis=1)
         rows["highest"] = np.maximum(rows["highest"] * math.exp(-seconds / _MEMORY_S), surely)
         wanted = np.maximum(rows["highest"], mean[:, -1].clip(0) + _LIKELY_SIGMA * error[:, -1])
@@ -127,7 +137,11 @@ class Sources:
         table, recent = self.table, self.recent(numbers)
         is_new = table["information"][numbers, 1] < 1 / variance
         excess = np.where(is_new, (_FIRST_FLICKER * flux) ** 2, (flux - recent) ** 2) - variance
-        old = table["variance"][numbers]
+        old, quick = table["variance"][numbers], table["quick"][numbers]
+        # Faint sources are drawn toward their means, since their last seconds are mostly noise.
+        table["quick"][numbers] = quick + (flux - quick) * np.maximum(
+            old.clip(0) / (old.clip(0) + variance), 0.1
+        )
         excess = np.minimum(excess, np.maximum(table["level"][numbers], 0) ** 2)
         table["variance"][numbers] = np.where(is_new, excess, old + (excess - old) / _FLICKER_S)
 
@@ -155,7 +169,7 @@ class Sources:
         )
         row["highest"] = max(row["highest"], total)
         row["level"] = max(row["highest"], total + _LIKELY_SIGMA * error)
-        row["variance"], row["watched_s"] = (_FIRST_FLICKER * total) ** 2, 0.0
+        row["quick"], row["variance"], row["watched_s"] = total, (_FIRST_FLICKER * total) ** 2, 0.0
 
     def anchor(self, attitude: FloatArray) -> None:
         """Move from the instrument frame to ICRS, now that there is an attitude. The catalogue joins in."""
@@ -180,4 +194,4 @@ class Sources:
         learned = np.flatnonzero(self.table["entry"] < 0)
         is_gone = self.table["is_passing"][learned] & (self.table["dark_s"][learned] > _GONE_S)
         is_gone[np.argsort(-self.levels[learned])[_MAX_LEARNED:]] = True
-        return learned[is_gone]
+        return learned.compress(is_gone)

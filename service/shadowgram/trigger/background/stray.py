@@ -49,11 +49,7 @@ class StrayLight:
         )
         self._in_a_row = (self._in_a_row + 1) * has_strayed
         if self._in_a_row >= _SECONDS_IN_A_ROW:
-            self.doubt(now)
-
-    def doubt(self, now: int) -> None:
-        """Note that sources have moved, and must be found again."""
-        self.is_astray, self._doubted_until = True, now + _DOUBTED
+            self.is_astray, self._doubted_until = True, now + _DOUBTED
 
     def found_again(self) -> None:
         """Note that the sources are known where they are now. If they go on moving, they soon stray again."""

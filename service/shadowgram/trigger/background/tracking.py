@@ -28,25 +28,12 @@ class Cleaning(NamedTuple):
 class Field:
     """Some sources at one attitude. Their `probes` weigh counts so that the uncoded background cancels."""
 
-    def __init__(
-        self,
-        geometry: Geometry,
-        gains: Gains,
-        attitude: FloatArray,
-        vectors: FloatArray,
-        usual: FloatArray,
-        rate_hz: float,
-    ) -> None:
-        self.attitude, self._geometry = attitude, geometry
+    def __init__(self, geometry: Geometry, gains: Gains, attitude: FloatArray, second: "Second") -> None:
+        self.attitude, self._geometry, vectors = attitude, geometry, second.vectors
         self.shadows = geometry.shadows(vectors @ attitude)
-        spectrum = gains.uncoded_hz.sum(axis=1) + 1e-9
-        area = (spectrum / spectrum.sum() @ gains.coded * geometry.area).astype(np.float32)
-        coded = usual.sum(axis=1).clip(0).astype(np.float32) @ self.shadows
-        level = coded + np.float32(
-            max(rate_hz - coded @ area, _LEAST_UNCODED * rate_hz) / max(area.sum(), 1e-9)
-        )
-        self._rates, self.totals = level * area, self.shadows @ area
-        self.rate_hz = float(self._rates.sum())
+        self._area = area = (gains.of_all_bands[1] * geometry.area).astype(np.float32)
+        level = self._levels(second.latest, second.rate_hz)
+        self.totals, self.rate_hz = self.shadows @ area, float(level @ area)
         self.probes = np.zeros_like(self.shadows)
         cameras, count, weight = len(geometry.first_bins) - 1, len(vectors), (area > 0) / level
         self.information, self._bias = (
@@ -77,18 +64,27 @@ class Field:
         )
         return scores
 
-    def cleaning(self, usual: FloatArray, variance: FloatArray) -> Cleaning | None:
-        """Return the weights for sources whose fluxes have this variance; None if they flicker too little."""
-        variance, information = variance.clip(0) * _FLICKER_S, self.information.sum(axis=0)
+    def cleaning(self, second: "Second") -> Cleaning | None:
+        """Return the weights for the sources of a second; None if they flicker too little to need any."""
+        variance, information = second.variance.clip(0) * _FLICKER_S, self.information.sum(axis=0)
         if variance @ self.totals**2 < _HARMLESS_FLICKER * self.rate_hz:
             return None
         # The most probable change in the sources' counts, given the change in their probes.
         shares = np.linalg.solve(
             variance[:, None] * information + np.eye(len(variance)), variance * self.totals
         )
-        weight = 1 - shares.astype(np.float32) @ self.probes
-        dispersion = float(weight**2 @ self._rates) / self.rate_hz
-        return Cleaning((weight / dispersion).astype(np.float32), shares @ information @ usual, dispersion)
+        weight, offset_hz = 1 - shares.astype(np.float32) @ self.probes, shares @ information @ second.usual
+        rates = self._levels(second.latest, second.rate_hz) * self._area
+        dispersion = float(weight**2 @ rates) / max(
+            float(weight @ rates + offset_hz.sum()), _LEAST_UNCODED * second.rate_hz
+        )
+        return Cleaning((weight / dispersion).astype(np.float32), offset_hz, dispersion)
+
+    def _levels(self, flux: FloatArray, rate_hz: float) -> Float32Array:
+        """Return the flux that meets each bin, when the sources have `flux` and all give `rate_hz`."""
+        coded = flux.clip(0).astype(np.float32) @ self.shadows
+        uncoded_hz = max(rate_hz - float(coded @ self._area), _LEAST_UNCODED * rate_hz)
+        return coded + np.float32(uncoded_hz / max(float(self._area.sum()), 1e-9))
 
 
 @dataclass(eq=False)
@@ -98,15 +94,16 @@ class Second:
     numbers: IntArray
     vectors: FloatArray
     usual: FloatArray  # [source, band]
+    latest: FloatArray  # all bands together, in the last seconds
     variance: FloatArray
+    rate_hz: float  # of all the counts
     fields: list[tuple[int, Field]] = field(default_factory=list)  # each from a slot on
 
     @classmethod
-    def of(cls, sources: Sources, numbers: IntArray) -> "Second":
+    def of(cls, sources: Sources, numbers: IntArray, rate_hz: float = 1.0) -> "Second":
         """Return a second that is about to begin."""
-        return cls(
-            numbers, sources.vectors[numbers], sources.usual(numbers), sources.table["variance"][numbers]
-        )
+        rows = sources.table[numbers]
+        return cls(numbers, rows["vector"], sources.usual(numbers), rows["quick"], rows["variance"], rate_hz)
 
 
 class Fluxes(NamedTuple):

@@ -5,7 +5,7 @@ blur a shadow, the search waits for the next record.
 """
 
 import math
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +49,7 @@ class Pointing:
         self._mount = np.array([[w, z, -y, x], [-z, w, x, y], [y, -x, w, z], [-x, -y, -z, w]])
         self._tolerance_rad = tolerance_rad
         self._records: list[_Record] = []
+        self._times: list[float] = []
 
     def receive(self, records: NDArray[np.void]) -> None:
         """Add a batch's records, of which some may be known already."""
@@ -59,6 +60,7 @@ class Pointing:
                     self._records[-1] = last._replace(valid_until=valid_until)
                 continue
             quaternion = self._mount @ numbers / math.hypot(*numbers)
+            self._times.append(time)
             if last is None:
                 self._records.append(_Record(time, valid_until, quaternion, 0.0, np.zeros(4), 0.0, -math.inf))
                 continue
@@ -73,7 +75,8 @@ class Pointing:
 
     def forget_before(self, now: int) -> None:
         """Drop records that no interval can reach any more."""
-        del self._records[: max(self._before(now / SECOND - _KEPT_S) - 1, 0)]
+        old = max(self._before(now / SECOND - _KEPT_S) - 1, 0)
+        del self._records[:old], self._times[:old]
 
     def has_reported(self, now: int) -> bool:
         """Return whether the stream has given an attitude yet."""
@@ -92,7 +95,13 @@ class Pointing:
 
     def at(self, slot: float, now: int) -> FloatArray:
         """Return the matrix from the instrument frame into the sky's."""
-        return matrix_of(self._quaternions(np.array([slot / SECOND]), now)[0])
+        if not (known := self._known(now)):
+            return np.eye(3)
+        number = max(min(bisect_right(self._times, slot / SECOND), known) - 1, 0)
+        record = self._records[number]
+        return matrix_of(
+            record.quaternion + self._rate_after(number, known, now) * max(slot / SECOND - record.time, 0)
+        )
 
     def stretches(self, interval: Interval, step_rad: float, now: int) -> list[Stretch]:
         """Return an interval cut wherever the instrument has turned by `step_rad`."""
@@ -123,7 +132,7 @@ class Pointing:
         return held > 0 and held >= stop - start - dead_s - _SEAM_S * len(records)
 
     def _before(self, time: float) -> int:
-        return bisect_left(self._records, time, key=lambda record: record.time)
+        return bisect_left(self._times, time)
 
     def _deadline(self, number: int) -> float:
         return self._records[number].time + _LATE * self._records[number].gap
@@ -145,15 +154,19 @@ class Pointing:
         is_next = self._is_awaited(now) and count < len(self._records)
         return count + (is_next and self._records[count].time < self._deadline(count - 1))
 
+    def _rate_after(self, number: int, known: int, now: int) -> FloatArray:
+        """Return how the quaternion changes after a record: toward the next, or on as before until that is late."""
+        if number + 1 < known:
+            return self._records[number + 1].rate
+        is_overdue = self._is_awaited(now) and self._times[number] < now / SECOND
+        return self._records[number].rate * (now / SECOND <= self._deadline(number) and not is_overdue)
+
     def _quaternions(self, times: FloatArray, now: int) -> FloatArray:
         if not (known := self._known(now)):
             return np.tile(_LEVEL, (len(times), 1))
         first, stop = max(min(self._before(times[0]), known) - 1, 0), min(self._before(times[-1]) + 1, known)
-        records, last = self._records[first:stop], self._records[stop - 1]
-        has_stopped = now / SECOND > self._deadline(stop - 1) or (
-            self._is_awaited(now) and last.time < now / SECOND
-        )
-        rates = np.array([*(record.rate for record in records[1:]), last.rate * (not has_stopped)])
+        records = self._records[first:stop]
+        rates = np.array([*(record.rate for record in records[1:]), self._rate_after(stop - 1, known, now)])
         starts = np.array([record.time for record in records])
         number = np.maximum(starts.searchsorted(times, "right") - 1, 0)
         held = np.array([record.quaternion for record in records])

@@ -68,6 +68,13 @@ class Photons:
         start = max(interval.start, self.history.oldest)
         return Interval(start, max(interval.stop, start))
 
+    def attitude_if_valid(self, interval: Interval, now: int) -> FloatArray | None:
+        """Return the attitude in the middle of an interval if the stream vouches for it."""
+        is_valid = self.pointing.is_valid(
+            interval, now, interval.seconds - float(self.history.live_s(interval).max())
+        )
+        return self.pointing.at(sum(interval) / 2, now) if is_valid else None
+
     def sky_attitude(self, counts: Counts, now: int) -> FloatArray | None:
         """Return the attitude of `counts` if the stream vouches for it."""
         dead_s = counts.interval.seconds - float(

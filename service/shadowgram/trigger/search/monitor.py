@@ -48,12 +48,12 @@ class RateMonitor:
         earlier, cleaned = self._cleaned.search(now, stop, threshold)
         return earlier, cleaned + excesses * (earlier == stop)
 
-    def is_flicker(self, excess: Excess) -> bool:
-        """Return whether an excess is gone once the known sources are taken out."""
+    def is_flicker(self, excess: Excess, sigma: float = _CLEANED_SIGMA) -> bool:
+        """Return whether an excess is below `sigma` once the known sources are taken out."""
         if (cleaned := self._cleaned_for(excess.interval.start)) is None:
             return False
         channel = min(excess.channel, self.channels.everything)
-        return cleaned.excess(excess.interval, channel).sigma < _CLEANED_SIGMA
+        return cleaned.excess(excess.interval, channel).sigma < sigma
 
     def is_restless(self, now: int, seconds: float) -> bool:
         """Return whether the rates vary so much that a burst of this length could hide in them."""

@@ -98,10 +98,9 @@ def _brings_photons(detection: Detection, photons: Photons, rates: Rates) -> boo
 def _missing(look: Look, peak: Peak, sources: Sources) -> IntArray:
     """Return the known sources that have lost enough to be the peak, in the look or in the seconds before."""
     usual, count = sources.usual(look.sources).sum(axis=1), len(look.sources)
-    is_missing = np.zeros(count, np.bool_)
+    is_missing, least = np.zeros(count, np.bool_), np.minimum(_MISSING * usual, sources.lowest(look.sources))
     for flux, error in (look.coded(peak.fit), sources.latest(look.sources)):
-        lost = usual - flux[:count]
-        is_missing |= (lost > (1 - _MISSING) * usual) & (lost > _PRESENT_SIGMA * error[:count])
+        is_missing |= (flux[:count] < least) & (usual - flux[:count] > _PRESENT_SIGMA * error[:count])
     return look.sources.compress(is_missing & (usual > peak.fit.new_flux / 4))
 
 

@@ -16,6 +16,7 @@ from shadowgram.trigger.search.channels import channels_of
 from shadowgram.trigger.timeline import KEPT_SECONDS, LIVE_UNITS, RING, SECOND, Interval
 
 _KEPT_CLEANINGS = 4 * SECOND  # for counting again, once noisy bins are masked
+_SHORTEST_CLEANED = SECOND // 8  # in less time nothing flickers, and a few heavy weights are not Poisson
 _UNWEIGHTED = np.empty(0, np.float32)
 
 
@@ -149,7 +150,15 @@ class Rates:
 
     def search(self, now: int, until: int, threshold: float) -> tuple[int, list[Excess]]:
         """Search from `now` to the first tick with an excess, or `until`. Returns that time and those."""
-        now = windows.scan(self._curves, self._oldest, now, until, threshold, self._found)
+        now = windows.scan(
+            self._curves,
+            self._oldest,
+            now,
+            until,
+            threshold,
+            _SHORTEST_CLEANED * self._is_cleaned,
+            self._found,
+        )
         return now, [
             Excess(Interval(int(start), int(stop)), int(channel), sigma, counts, expected)
             for start, stop, channel, sigma, counts, expected in self._found.tolist()

@@ -1,6 +1,7 @@
 """The blind searches: rates say when to look, and the mask says whether there is a source."""
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -11,10 +12,12 @@ import numpy as np
 from shadowgram.arrays import BoolArray, FloatArray
 from shadowgram.inference.exposure import Slice
 from shadowgram.inference.imaging import SkyImage
+from shadowgram.inference.trials import sigma_for_chance
 from shadowgram.trigger.background.accumulators import CHUNK
 from shadowgram.trigger.background.model import LAG, Background
 from shadowgram.trigger.background.sources import FAR_BEYOND
 from shadowgram.trigger.photons.recent import COARSEST, Counts, Photons
+from shadowgram.trigger.search import screen
 from shadowgram.trigger.search.candidates import CandidateGate, hint_of
 from shadowgram.trigger.search.confirmation import Confirmation, best_watched, confirm
 from shadowgram.trigger.search.false_alarms import BLIND_TRIALS_HZ, SLOW_TRIALS_HZ, RateTrials
@@ -36,10 +39,13 @@ from shadowgram.trigger.timeline import SECOND, Interval
 
 _FEWEST_COUNTS = 10  # with fewer, not even a watched position can be confirmed
 _IMAGE_STEP = 1 / 3  # of the resolution, that the instrument may turn within a slice
-_MOST_SLICES, _MOST_SLOW_SLICES = 40, 24
+_MOST_SLICES, _MOST_SLOW_SLICES = 40, 16
+_MOST_PULSES = 8  # as terms of a slow window
+_WEAK_SIGMA = 5.5  # noise gives such excesses many times an hour
 _WORTH_REFITTING = 3e-4  # chance of a blind image below which its interval is fitted to the peak
 _SURELY_UNCODED_SIGMA = 20.0  # an excess this strong would have shown its source by now
 _FLARE_SIGMA = 4.0  # beyond its range, in one second, for a source to be looked at
+_SHORT_FLARE_SIGMA = 6.5  # in the rates: with less, the mask cannot show a source to be beyond its range
 _VARIED_SIGMA = 3.0
 _SHOWN_SIGMA = 2.0
 _NOBODY = np.empty((0, 3))
@@ -58,13 +64,19 @@ class Searches:
         self._settings, self._photons, self._background = settings, photons, background
         self.rates = RateMonitor(photons)
         self.schedule, self.trials = Schedule(), RateTrials()
+        self._sketches: deque[tuple[int, screen.Sketch]] = deque(
+            maxlen=MOVING_WINDOWS[1] // MOVING_WINDOWS[0]
+        )
         self._gate = CandidateGate(settings, len(self.rates.channels.bands))
 
     def scan(self, now: int, until: int) -> int:
         """Search the rates up to the first tick with an excess, or to `until`. Returns that tick."""
         now, excesses = self.rates.search(now, until, self._settings.rate_sigma)
         for excess in excesses if self._background.is_warm else ():
-            self.schedule.add(excess)
+            # Sources that leave their ranges for a second or more are found by their own fluxes.
+            may_be_flare = excess.interval.slots < SECOND and excess.sigma > _SHORT_FLARE_SIGMA
+            if may_be_flare or not self.rates.is_flicker(excess):
+                self.schedule.add(excess)
         return now
 
     def next_time(self, now: int, known: KnownBursts) -> int | None:
@@ -95,47 +107,45 @@ class Searches:
     def rate_excess(self, due: Due, now: int, known: KnownBursts) -> Findings:
         """Ask the mask about an excess in rate. What it cannot place may become a candidate."""
         excess, findings, photons = due.excess, Findings(), self._photons
-        interval, hint, attitude = photons.held(excess.interval), None, None
-        is_explained = bool(len(known.shining(interval))) or any(
-            extent.stop > now for _, extent in known.pulses
-        )
-        if interval.slots:
-            counts = photons.counts(interval, now, _IMAGE_STEP, _MOST_SLICES)
-            attitude = photons.sky_attitude(counts, now)
+        interval, hint = photons.held(excess.interval), None
+        is_explained = any(extent.overlaps(interval) or extent.stop > now for _, extent in known.pulses)
+        is_flicker = self.rates.is_flicker(excess)
         if photons.geometry.cameras and photons.history.count(interval) >= _FEWEST_COUNTS:
-            look = self._look(counts, known, self.rates.channels.zone(excess.channel))
-            spectrum, trials_hz = (
+            trials_hz = self.trials.trials_hz(excess.sigma, due.is_over)
+            if (
+                excess.sigma < _WEAK_SIGMA
+                and self._is_costly(interval, now)
+                and self._is_empty(interval, trials_hz, now, known)
+            ):
+                self.trials.count(excess.sigma, 1.0)
+                return findings
+            counts = photons.counts(interval, now, _IMAGE_STEP, _MOST_SLICES)
+            look, spectrum = (
+                self._look(counts, known, self.rates.channels.zone(excess.channel)),
                 self.rates.spectrum(interval),
-                self.trials.trials_hz(excess.sigma, due.is_over),
             )
-            if self.rates.is_flicker(excess):
-                detection = self._flare(look, spectrum)
-                return self._decided(findings, detection, trials_hz, due, now, known)
-            look, image, detection = self._confirm(
-                look, spectrum, trials_hz, known.watched, findings, is_scheduled=False
-            )
+            if is_flicker:
+                return self._decided(findings, self._flare(look, spectrum), trials_hz, due, now, known)
+            look, image, detection = self._confirm(look, spectrum, trials_hz, known.watched, findings)
             self._decided(findings, detection, trials_hz, due, now, known)
-            is_explained = (
-                is_explained
-                or bool(findings.noise or findings.sources)
-                or self._has_varied(look, excess.counts - excess.expected)
-            )
-            hint, empty = hint_of(image, excess.counts - excess.expected, detection)
+            net_counts = excess.counts - excess.expected
+            is_explained |= bool(findings.noise or findings.sources) or self._has_varied(look, net_counts)
             if due.is_over and not is_explained:
+                hint, empty = hint_of(image, net_counts, detection)
                 self.trials.count(excess.sigma, empty)
         is_settled = (due.is_over and not due.is_outgrown) or excess.sigma > _SURELY_UNCODED_SIGMA
-        if is_settled and not (is_explained or findings.detection or self.rates.is_flicker(excess)):
-            self._gate.offer(excess, attitude, hint, now, findings)
+        if is_settled and not (is_explained or findings.detection or self.rates.is_flicker(excess, _WEAK_SIGMA)):
+            self._gate.offer(excess, photons.attitude_if_valid(interval, now), hint, now, findings)
         return findings
 
     def blind_window(self, window: Interval, now: int, known: KnownBursts) -> Findings:
         """Look for a source that the rates cannot point to, behind a restless background or another burst."""
-        photons, findings, window = self._photons, Findings(), self._photons.held(window)
-        if photons.history.count(window) < _FEWEST_COUNTS:
+        photons, findings, window = self._photons, Findings(counted=["images"]), self._photons.held(window)
+        lax_hz = self._settings.far_hz / max(_WORTH_REFITTING, self._settings.far_hz / BLIND_TRIALS_HZ)
+        if photons.history.count(window) < _FEWEST_COUNTS or self._is_empty(window, lax_hz, now, known):
             return findings
         look = self._look(photons.counts(window, now, COARSEST, _MOST_SLICES), known)
         spectrum = _own_spectrum(look)
-        lax_hz = self._settings.far_hz / max(_WORTH_REFITTING, self._settings.far_hz / BLIND_TRIALS_HZ)
         look, _, detection = self._confirm(look, spectrum, lax_hz, _NOBODY, findings, is_scheduled=True)
         if detection is None or findings.noise:
             return findings
@@ -149,47 +159,107 @@ class Searches:
 
     def slow_window(self, window: Interval, now: int, known: KnownBursts) -> Findings:
         """Look for a transient too slow for the rates."""
-        findings, background = Findings(), self._background
-        if (counts := self._slow_counts(window, now)) is None:
+        findings, is_still = Findings(), window.start >= self._background.turned_at
+        counts = (
+            self._still_counts(window, now, findings)
+            if is_still
+            else self._moving_counts(window, now, known, findings)
+        )
+        if counts is None:
             return findings
         # Bursts are left out of b, so they need a term only if a peak shows that some of one is left.
-        look = self._look(counts, known if window.start < background.turned_at else KnownBursts())
-        spectrum, pulses = _own_spectrum(look), known.shining(window) @ counts.attitude
-        for _ in range(len(pulses) + 1):
-            look, _, detection = self._confirm(
-                look, spectrum, SLOW_TRIALS_HZ, _NOBODY, findings, is_scheduled=True
-            )
-            if not (detection and len(pulses) and not len(look.bursts)):
-                break
-            nearest = np.argsort(-pulses @ detection.peak.vector)
-            look = look.with_sources(pulses[nearest[:8]])
+        look, pulses = (
+            self._look(counts, KnownBursts() if is_still else known),
+            known.shining(window) @ counts.attitude,
+        )
+        confirmed = partial(
+            self._confirm,
+            spectrum=_own_spectrum(look),
+            trials_hz=SLOW_TRIALS_HZ,
+            watched=_NOBODY,
+            findings=findings,
+            is_scheduled=True,
+        )
+        look, _, detection = confirmed(look)
+        if detection and is_still and len(pulses):
+            nearest = np.argsort(-pulses @ detection.peak.vector)[:_MOST_PULSES]
+            detection = confirmed(look.with_sources(pulses[nearest])).detection
         return self._decided(findings, detection, SLOW_TRIALS_HZ, None, now, known)
 
-    def _slow_counts(self, window: Interval, now: int) -> Counts | None:
-        background, photons = self._background, self._photons
-        if window.start >= background.turned_at:
-            on = background.accumulators.within(window)
-            if (
-                on.live_s.max() < window.seconds / 4
-                or background.accumulators.live_s < 1.25 * on.live_s.max()
-            ):
-                return None
-            counts = Counts(
-                window,
-                [Slice.of_image(on.counts, on.live_s)],
-                photons.stretches(window, now, math.inf)[0].attitude,
-            )
-        elif (
-            window.slots in MOVING_WINDOWS
-            and window.stop % window.slots == 0
-            and photons.held(window) == window
+    def _still_counts(self, window: Interval, now: int, findings: Findings) -> Counts | None:
+        """Return the chunks of b in a window, unless a quick image shows that they hold nothing."""
+        background, geometry = self._background, self._photons.geometry
+        on = background.accumulators.within(window)
+        total = float(on.counts.sum())
+        if (
+            on.live_s.max() < window.seconds / 4
+            or background.accumulators.live_s < 1.25 * on.live_s.max()
+            or total < _FEWEST_COUNTS
         ):
-            if len(photons.stretches(window, now, COARSEST)) > _MOST_SLOW_SLICES:
+            return None
+        findings.counted.append("images")
+        attitude = self._photons.stretches(window, now, math.inf)[0].attitude
+        if total >= screen.FEWEST_COUNTS:
+            residual = screen.residual_of(
+                on.counts,
+                on.live_s,
+                attitude,
+                geometry,
+                background.gains(window),
+                background.sources,
+                _NOBODY,
+            )
+            if not screen.may_reach(residual, geometry, self._screening_sigma(SLOW_TRIALS_HZ)):
                 return None
-            counts = photons.counts(window, now, COARSEST, _MOST_SLOW_SLICES)
+        return Counts(window, [Slice.of_image(on.counts, on.live_s)], attitude)
+
+    def _moving_counts(
+        self, window: Interval, now: int, known: KnownBursts, findings: Findings
+    ) -> Counts | None:
+        """Return the same from the history. A long window's quick image is the sum of short ones'."""
+        photons, (short, long) = self._photons, MOVING_WINDOWS
+        if window.slots not in MOVING_WINDOWS or window.stop % window.slots or photons.held(window) != window:
+            return None
+        parts = [sketch for start, sketch in self._sketches if start >= window.start]
+        if window.slots == long and len(parts) == long // short:
+            sketch = screen.joined(parts, photons.geometry)
+        elif window.slots == short and len(photons.stretches(window, now, COARSEST)) <= _MOST_SLOW_SLICES:
+            sketch = screen.sketch_of(self._residuals(window, now, known), photons.geometry)
+            self._sketches.append((window.start, sketch))
         else:
             return None
-        return counts if sum(each.counts.sum() for each in counts.slices) >= _FEWEST_COUNTS else None
+        findings.counted.append("images")
+        is_high = sketch.has_flare or sketch.highest_sigma(photons.geometry, self._background.sources) >= self._screening_sigma(
+            SLOW_TRIALS_HZ
+        )
+        is_high = is_high and photons.history.count(window) >= _FEWEST_COUNTS
+        return photons.counts(window, now, COARSEST, _MOST_SLICES) if is_high else None
+
+    def _is_empty(self, interval: Interval, trials_hz: float, now: int, known: KnownBursts) -> bool:
+        """Return whether a quick image shows that an interval holds nothing."""
+        geometry, sigma = self._photons.geometry, self._screening_sigma(trials_hz)
+        if self._photons.history.count(interval) < screen.FEWEST_COUNTS:
+            return False
+        if len(residuals := self._residuals(interval, now, known)) == 1:
+            return not screen.may_reach(residuals[0], geometry, sigma)
+        sketch = screen.sketch_of(residuals, geometry)
+        return not sketch.has_flare and sketch.highest_sigma(geometry, self._background.sources) < sigma
+
+    def _residuals(self, interval: Interval, now: int, known: KnownBursts) -> list[screen.Residual]:
+        history, background = self._photons.history, self._background
+        model = self._photons.geometry, background.gains(interval), background.sources
+        return [
+            screen.residual_of(
+                history.image(part), history.live_s(part), attitude, *model, known.shining(part)
+            )
+            for part, attitude in self._photons.stretches(interval, now, COARSEST)[-_MOST_SLICES:]
+        ]
+
+    def _screening_sigma(self, trials_hz: float) -> float:
+        return screen.MARGIN * sigma_for_chance(self._photons.geometry, self._settings.far_hz / trials_hz)
+
+    def _is_costly(self, interval: Interval, now: int) -> bool:
+        return len(self._photons.stretches(interval, now, _IMAGE_STEP)) > 2
 
     def _look(self, counts: Counts, known: KnownBursts, zone: BoolArray | None = None) -> Look:
         return Look.at(counts, self._photons.geometry, self._background, known.shining(counts.interval), zone)
@@ -201,9 +271,9 @@ class Searches:
         trials_hz: float,
         watched: FloatArray,
         findings: Findings,
-        is_scheduled: bool,
+        is_scheduled: bool = False,
     ) -> Confirmation:
-        findings.counted.append("images")
+        findings.counted += ["images"] * (not is_scheduled)
         allowed = self._settings.far_hz / trials_hz
         confirmation = confirm(
             look, spectrum, allowed, self._background.sources, watched, findings, is_scheduled

@@ -95,7 +95,9 @@ def judge(curves: Curves, oldest: int, start: int, stop: int, channel: int) -> t
 
 
 @bare_kernel
-def scan(curves: Curves, oldest: int, now: int, until: int, threshold: float, found: FloatArray) -> int:
+def scan(
+    curves: Curves, oldest: int, now: int, until: int, threshold: float, shortest: int, found: FloatArray
+) -> int:
     """Search tick after tick until one holds a window above `threshold`, and return where that tick ends.
 
     `found` [scale, field] then holds the best window of each scale, or a significance of zero.
@@ -109,6 +111,8 @@ def scan(curves: Curves, oldest: int, now: int, until: int, threshold: float, fo
         for rung in range(len(DURATIONS)):
             if now & (STRIDES[rung] - 1):
                 break
+            if DURATIONS[rung] < shortest:
+                continue
             for stop in range(now, now - TICK, -STRIDES[rung]):
                 start = stop - DURATIONS[rung]
                 if start < oldest:
