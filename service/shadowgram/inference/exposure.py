@@ -5,7 +5,7 @@ an exposure is as large as its photons, however many slices it has.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -80,6 +80,21 @@ class Exposure:
         usable = np.ones(len(self.geometry.area), np.bool_)
         usable[bins] = False
         return Exposure.of(self.geometry, self.gains.using(usable), self.slices)
+
+    def levelled(self, vectors: FloatArray, fluxes: FloatArray) -> "Exposure":
+        """Return the exposure with each slice's live time scaled to its counts, given sources of these fluxes.
+
+        Otherwise a change in rate would pass for a source that enters or leaves the field.
+        """
+        geometry, coded = self.geometry, self.gains.of_all_bands[1]
+        live_s = np.array([each.live_s for each in self.slices])
+        shadows = [fluxes.astype(np.float32) @ geometry.shadows(each.turned(vectors)) for each in self.slices]
+        known = live_s * geometry.by_camera(np.array(shadows) * (coded * geometry.area))
+        seen = np.array([np.bincount(geometry.camera_of_bin[self.bin[rows]], self.counts[rows], live_s.shape[1]) for rows in self.rows])
+        rest = np.maximum(seen.sum(axis=0) - known.sum(axis=0), seen.sum(axis=0) / 20)
+        expected = known + rest * live_s / live_s.sum(axis=0).clip(1e-30)
+        scale = (seen + 1) / (expected * seen.sum(axis=0) / expected.sum(axis=0).clip(1e-30) + 1)
+        return replace(self, slices=[each._replace(live_s=its) for each, its in zip(self.slices, live_s * scale, strict=True)])
 
     @cached_property
     def live_s(self) -> FloatArray:

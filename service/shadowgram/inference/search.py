@@ -39,9 +39,9 @@ def search(estimate: MatchedFilter, likelihood: Likelihood, prior: LogDensity | 
     score, log_mass = score[allowed] + log_prior, log_mass[allowed] + log_prior
     density = with_prior(likelihood, prior)
 
-    chosen = _promising(score, log_mass, most=max(int(_WORK / likelihood.cost / 6), 20 * _MIN_TILES))
+    chosen = _promising(score, log_mass, most=max(int(_WORK / likelihood.cost / 6), 3 * _MIN_TILES))
     tiles = estimate.blank_tiles(centre[chosen]).evaluated(density)
-    resolved = tiles.refined(density, likelihood.strictness)
+    resolved = _refined(tiles, density, likelihood)
 
     # The weakest of the chosen tiles tell how far the estimate is off for the rest.
     weakest = np.arange(max(3 * len(tiles) // 4, len(tiles) - 500), len(tiles))
@@ -62,7 +62,7 @@ def search_near(table: TauTable, vectors: FloatArray, likelihood: Likelihood, pr
     around = np.unique((places[:, None] + np.mgrid[-1:2, -1:2].reshape(2, -1).T).reshape(-1, 2), axis=0)
     nodes, density = np.full((len(around), 3, 3), np.nan), with_prior(likelihood, prior)
     blank = Tiles((table.x.step, table.y.step), np.inf, 2 * around + 1, np.ones(around.shape), nodes)
-    return blank.evaluated(density).refined(density, likelihood.strictness)
+    return _refined(blank.evaluated(density), density, likelihood)
 
 
 def with_prior(likelihood: Likelihood, prior: LogDensity | None) -> LogDensity:
@@ -76,6 +76,11 @@ def with_prior(likelihood: Likelihood, prior: LogDensity | None) -> LogDensity:
         return result
 
     return likelihood if prior is None else log_density
+
+
+def _refined(tiles: Tiles, density: LogDensity, likelihood: Likelihood) -> Tiles:
+    """A step in the density would be split for ever, so the work has a bound that no peak comes near."""
+    return tiles.refined(density, likelihood.strictness, max(_WORK / likelihood.cost, 150))
 
 
 def _promising(score: FloatArray, log_mass: FloatArray, most: int) -> IntArray:

@@ -93,13 +93,13 @@ class Tiles:
         tiles.nodes[missing] = log_density(x[first] * self.step[0], y[first] * self.step[1])[which]
         return tiles
 
-    def refined(self, log_density: LogDensity, strictness: float = 1.0) -> "Tiles":
-        """Return the tiles, split until they are resolved. `strictness` divides every tolerance."""
+    def refined(self, log_density: LogDensity, strictness: float = 1.0, most: float = math.inf) -> "Tiles":
+        """Return the tiles, split until they are resolved or `most` are added. `strictness` divides every tolerance."""
         # Every tile stays in play: a rough one may matter once a rival peak has proved small.
         tiles, estimates = self, self._estimates
         probability = np.exp(estimates[0] - log_sum(estimates[0]))
         crowd = _CROWD if probability[probability < _MISPLACED].sum() < _DIFFUSE else 1
-        while (split := _cuts(estimates, tiles.half.T > _SMALLEST, strictness, crowd)).any():
+        while len(tiles) < len(self) + most and (split := _cuts(estimates, tiles.half.T > _SMALLEST, strictness, crowd)).any():
             chosen = (split[0] | split[1]).nonzero()[0]
             parts = tiles[chosen]._halved(split[:, chosen].T).evaluated(log_density)
             estimates[:2, chosen] = -np.inf  # their parts hold their mass now

@@ -18,6 +18,7 @@ from shadowgram.trigger.search.findings import Detection
 from shadowgram.trigger.search.look import Look
 from shadowgram.trigger.timeline import Interval
 
+_WINGS, _WINGS_DEPTH = 3.0, 11.0  # in radii and in log density: they hold about a ten-thousandth
 _MOST_SLICES = 128
 _STEP_IN_ERRORS = 1.5  # how far the instrument may turn within a slice, in units of resolution / significance
 
@@ -53,10 +54,7 @@ def place(
         turn = look.attitude.T @ earlier.attitude
         support = earlier.posterior.cells().vector @ turn.T
         is_near = geometry.are_near(support, vector)
-        prior = Prior(
-            lambda vectors: earlier.posterior.log_density(vectors @ turn),
-            np.vstack([vector, support[is_near]]),
-        )
+        prior = Prior(partial(_from_earlier, earlier.posterior, earlier.posterior.radius_deg(0.683), turn), np.vstack([vector, support[is_near]]))
     elif episode.watched is not None:
         centre = episode.watched @ look.attitude
         prior = Prior(partial(_about, geometry, centre), centre[None])
@@ -98,6 +96,14 @@ def _as_corrected(look: Look, detection: Detection) -> Look:
         )
     )
     return theirs if is_same else look
+
+
+def _from_earlier(posterior: Posterior, radius_deg: float, turn: FloatArray, vectors: FloatArray) -> FloatArray:
+    """Return the log density of an earlier posterior, with faint wings beyond where it was computed."""
+    vectors, peak = vectors @ turn, peak_of(posterior)
+    width = _WINGS * math.radians(radius_deg)
+    wings = posterior.log_density(peak[None]) - _WINGS_DEPTH - np.square(vectors - peak).sum(axis=1) / width**2
+    return np.logaddexp(posterior.log_density(vectors), wings)
 
 
 def _about(geometry: Geometry, centre: FloatArray, vectors: FloatArray) -> FloatArray:

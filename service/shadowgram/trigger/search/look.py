@@ -59,12 +59,12 @@ class Look:
 
         What drew attention to a `zone` must not count a second time, so that has a level of its own.
         """
-        exposure, known = (
-            Exposure.of(geometry, background.gains(counts.interval), counts.slices),
-            background.sources,
-        )
+        gains, known = background.gains(counts.interval), background.sources
         turns = [each.turn for each in (counts.slices[0], counts.slices[-1]) if each.turn is not None]
         in_field = known.in_field([counts.attitude, *(counts.attitude @ turn.T for turn in turns)])
+        exposure = Exposure.of(geometry, gains, counts.slices)
+        if len(counts.slices) > 2:
+            exposure = exposure.levelled(known.vectors[in_field] @ counts.attitude, known.recent(in_field).clip(0))
         seconds, noise = exposure.live_s.max(), np.sqrt(exposure.counts.sum() + 1)
         sources = in_field[known.levels[in_field] * seconds / 2 > _NEGLIGIBLE_SIGMA * noise]
         vectors = known.vectors[sources] @ counts.attitude

@@ -46,7 +46,7 @@ def as_steady(
     if not (has_turned or len(missing)):
         return None
     steady = SteadySource(detection.vector, flux * spectrum, error, has_moved=bool(len(missing)))
-    length = min(max(2 * look.interval.slots, _SHORTEST_BEFORE), _LONGEST_BEFORE)
+    length = min(max(4 * look.interval.slots, _SHORTEST_BEFORE), _LONGEST_BEFORE)
     earlier = photons.held(Interval(look.interval.start - length, look.interval.start))
     if not earlier.slots or earlier.stop > look.interval.start:
         return steady
