@@ -170,6 +170,10 @@ class Alert(Detection):
     """Photons detected from the source, all bands together."""
     net_counts_error: Positive | None = None
     """Standard error of net_counts."""
+    photon_fluence: float | None = None
+    """net_counts over the effective area, band by band, if the instrument file gives one [photons/cm2]."""
+    photon_fluence_error: Positive | None = None
+    """Standard error of photon_fluence [photons/cm2]."""
     peak_rate: float | None = None
     """The source's highest rate over peak_rate_duration [counts/s]."""
     peak_rate_error: float | None = None

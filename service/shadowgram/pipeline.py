@@ -95,7 +95,8 @@ class Pipeline:
             )
             if self._restored:
                 self._stream.adopt(self._restored, self._restored.is_fresh_for(start, batch.epoch_tai_ns))
-            self._restored = None
+            self._restored, self._wording.has_energies = None, False
+        self._wording.has_energies |= bool(len(batch)) and not math.isnan(batch.energy[0])
         self._counters["events"] += len(batch)
         return self._stream.take(batch)
 
@@ -117,7 +118,7 @@ class Pipeline:
         )
         noisy, epoch = stream.background.noisy, self._wording.epoch_tai_ns
         masked = int(noisy.masked.sum()) if noisy else 0
-        return Status(stream.state, stream.now / SECOND, epoch, rate_hz, background_hz, masked, counters)
+        return Status(stream.state, stream.searched_s, epoch, rate_hz, background_hz, masked, counters)
 
     def view(self) -> View:
         """Return the recent light curve, the detector image and the known sources in the field."""
@@ -159,6 +160,7 @@ class _Stream:
         start: int,
     ) -> None:
         self.now, self.has_ended = start, False
+        self.is_dormant = False  # a silence is leapt over too, so that time follows the events
         self.seconds: deque[tuple[float, float, float]] = deque(maxlen=_VIEWED_SECONDS)
         self._wording, self._counters = wording, counters
         self._switched_off: deque[Interval] = deque(maxlen=16)
@@ -179,10 +181,7 @@ class _Stream:
         notices = []
         if batch.start * SECOND > self._history.received + _LONG_GAP:
             notices += self._wind_up()
-            self.now = math.floor(batch.start) * SECOND
-            for stage in (self._history, self.background, self._rates):
-                stage.skip_to(self.now)
-            self.seconds.append((batch.start - 1, math.nan, math.nan))
+            self._leap_to(math.floor(batch.start) * SECOND)
         self._pointing.receive(batch.attitude)
         if lost := self._history.receive(batch):
             self._count("veto_overflow", lost)
@@ -203,6 +202,13 @@ class _Stream:
     def _run_until(self, end: int) -> list[Notice]:
         notices = []
         while self.now < end:
+            if self.is_dormant:
+                start, is_stirring = self._history.next_stir()
+                self._leap_to(start)
+                if not is_stirring:
+                    break
+                self.is_dormant = False
+                continue
             stop = min(end, (self.now // SECOND + 1) * SECOND)
             if showers := self._history.advance(stop):
                 self._count("veto_shower", showers)
@@ -215,7 +221,17 @@ class _Stream:
                 if self.now % SECOND == 0:
                     notices += self._close_second()
                 notices += self._decide()
+            if self.now % SECOND == 0 and self.bursts.next_time is self.searches.schedule.next_time is None:
+                self.is_dormant = self._history.is_silent()
         return notices
+
+    def _leap_to(self, start: int) -> None:
+        if start > self.now:
+            self.now = start
+            for stage in (self._history, self.background, self._rates):
+                stage.skip_to(start)
+            self._pointing.forget_before(start)
+            self.seconds.append((start / SECOND - 1, math.nan, math.nan))
 
     def _close_second(self) -> list[Notice]:
         """Let the background and the forecasts take in the second that has just ended."""
@@ -321,6 +337,11 @@ class _Stream:
         is_quiet = self.bursts.is_quiet(Interval(second.start - SECOND, second.stop))
         background_hz = expected * per_second if is_quiet or not self.seconds else self.seconds[-1][2]
         self.seconds.append((second.start / SECOND, self._history.count(second) * per_second, background_hz))
+
+    @property
+    def searched_s(self) -> float:
+        """How far the stream has been searched."""
+        return (self._history.received if self.is_dormant else self.now) / SECOND
 
     @property
     def state(self) -> State:

@@ -7,8 +7,8 @@ from changepoint_online import Focus, Poisson
 
 from shadowgram import load_instrument
 from shadowgram.simulation import Scenario, simulate
-from shadowgram.trigger.history import History
-from shadowgram.trigger.rates import Rates
+from shadowgram.trigger.photons.history import History
+from shadowgram.trigger.search.rates import Rates
 from shadowgram.trigger.timeline import SECOND
 
 SECONDS, RATE_HZ = 600, 2000
@@ -20,11 +20,11 @@ def main():
         simulate(instrument, Scenario(duration_s=SECONDS, background_hz=RATE_HZ), np.random.default_rng(0))
     )
     history = History(instrument, 0)
-    rates, now, spent = Rates(instrument, history), 0, []
+    rates, now, spent = Rates(instrument, history, 0), 0, []
     for batch in batches:
         history.receive(batch)
         history.advance(round(batch.stop * SECOND))
-        rates.catch_up()
+        rates.catch_up(history.stop)
         history.forget_old()
         began = time.perf_counter()
         while now < history.stop:

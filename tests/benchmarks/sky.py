@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import structlog
 
 from shadowgram import load_instrument
 from shadowgram.pipeline import Pipeline
@@ -144,6 +145,7 @@ def search(instrument, sky, rng):
 
 
 def main(streams=50, *names, seed=0):
+    structlog.configure(wrapper_class=structlog.make_filtering_bound_logger("warning"))
     cameras = {"2-D": skies.square(Path(tempfile.mkdtemp())), "crossed": load_instrument("hete-wxm")}
     with start_workers() as workers:
         for sky in [name for name in names if name in SKIES] or SKIES:

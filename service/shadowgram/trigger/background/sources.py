@@ -86,11 +86,16 @@ class Sources:
         )
         return recent
 
+    def scatter(self, numbers: IntArray) -> FloatArray:
+        """Return the standard deviations of the fluxes over the last minutes, beyond their noise."""
+        information = self.table["information"][numbers, -1].clip(1e-300)
+        scatter: FloatArray = np.sqrt((self.table["squares"][numbers] / information).clip(0))
+        return scatter
+
     def lowest(self, numbers: IntArray) -> FloatArray:
         """Return the least fluxes that flicker alone would give, taking it to be log-normal."""
-        usual, rows = self.usual(numbers).sum(axis=1).clip(1e-30), self.table[numbers]
-        scatter = np.sqrt((rows["squares"] / rows["information"][:, -1].clip(1e-300)).clip(0))
-        lowest: FloatArray = usual * np.exp(-_SURELY_SIGMA * np.minimum(scatter / usual, 1))
+        usual = self.usual(numbers).sum(axis=1).clip(1e-30)
+        lowest: FloatArray = usual * np.exp(-_SURELY_SIGMA * np.minimum(self.scatter(numbers) / usual, 1))
         return lowest
 
     def latest(self, numbers: IntArray) -> tuple[FloatArray, FloatArray]:

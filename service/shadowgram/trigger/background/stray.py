@@ -12,6 +12,7 @@ from shadowgram.trigger.timeline import SECOND
 
 _QUICK_S, _USUAL_S = 3.0, 32.0  # of the running means that are compared
 _SIGMA = 4.0
+_FLICKER_SIGMA = 1.3  # of a single second, which a mean over several seldom reaches
 _LOST_SHARE = 0.15  # of all the known sources' counts
 _SECONDS_IN_A_ROW = 3  # more than it takes to find a burst that could look the same
 _DOUBTED = 60 * SECOND
@@ -30,8 +31,8 @@ class StrayLight:
         """Return whether shadows may be where the model does not have them."""
         return slot < self._doubted_until
 
-    def note(self, fluxes: Fluxes, usual: FloatArray, now: int) -> None:
-        """Take in a second, in which the sources' fluxes were expected to be `usual`."""
+    def note(self, fluxes: Fluxes, usual: FloatArray, flicker: FloatArray, now: int) -> None:
+        """Take in a second, in which the fluxes were expected to be `usual`, give or take `flicker`."""
         coded_hz, usual_coded_hz = (
             float(fluxes.flux.sum(axis=1) @ fluxes.totals),
             float(usual @ fluxes.totals),
@@ -44,6 +45,7 @@ class StrayLight:
         least = max(
             _SIGMA * fluxes.coded_error_hz / math.sqrt(2 * _QUICK_S - 1), _LOST_SHARE * usual_coded_hz
         )
+        least = max(least, _FLICKER_SIGMA * math.sqrt(flicker**2 @ fluxes.totals**2))
         has_strayed = min(self._gained_hz, self._lost_hz) > max(
             least, max(self._gained_hz, self._lost_hz) / 2.5
         )

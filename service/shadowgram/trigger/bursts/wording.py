@@ -15,6 +15,7 @@ from shadowgram.arrays import FloatArray
 from shadowgram.inference.posterior import Posterior
 from shadowgram.instrument.clock import utc_from_stream
 from shadowgram.instrument.frames import angles_from_vector, map_rings, radec_from_vector, vector_from_angles
+from shadowgram.instrument.geometry import geometry_of
 from shadowgram.instrument.model import Instrument
 from shadowgram.trigger.bursts.episode import Episode, Position
 from shadowgram.trigger.bursts.properties import Bins, Measured, properties_of
@@ -43,11 +44,12 @@ class Notice:
 
 
 class Wording:
-    """Numbers and words the messages. `epoch_tai_ns` and `tense` follow the stream."""
+    """Numbers and words the messages. Its three public attributes follow the stream."""
 
     def __init__(self, instrument: Instrument, systematic_error_deg: float, catalogue: Catalogue) -> None:
         self.epoch_tai_ns: int | None = None
         self.tense: Tense = "current"
+        self.has_energies = False
         self._instrument, self._systematic_error_deg, self._catalogue = (
             instrument,
             systematic_error_deg,
@@ -68,7 +70,7 @@ class Wording:
             **self._record(burst, now),
             **pointing_fields(attitude),
             **position_fields(posterior, attitude),
-            **(self._properties(curve) if curve else {}),
+            **(self._properties(curve, posterior) if curve else {}),
             alert_type="initial" if burst.records == 1 else "update",
             image_snr=rounded(position.sigma),
             image_duration=position.interval.seconds,
@@ -126,7 +128,7 @@ class Wording:
             "background_count_rate": rounded(excess.expected / trigger.seconds),
         }
 
-    def _properties(self, curve: Bins) -> dict[str, Any]:
+    def _properties(self, curve: Bins, posterior: Posterior) -> dict[str, Any]:
         if (found := properties_of(curve)) is None:
             return {}
         measured: dict[str, Measured] = {
@@ -140,13 +142,17 @@ class Wording:
             measured["hardness_ratio"] = found.hardness
             fields["energy_range_soft"] = self._energy_range(0, found.first_hard_band)
             fields["energy_range_hard"] = self._energy_range(found.first_hard_band, -1)
+        areas_cm2 = geometry_of(self._instrument).effective_areas_cm2(vector_from_angles(posterior.theta_deg, posterior.phi_deg))
+        if areas_cm2 is not None and areas_cm2.all():
+            error = math.sqrt(curve.variance.sum(axis=0) @ areas_cm2**-2)
+            measured["photon_fluence"] = Measured(curve.counts.sum(axis=0) @ (1 / areas_cm2), error)
         for name, (value, error) in measured.items():
             fields |= {name: rounded(value), f"{name}_error": rounded(error)}
         return fields
 
     def _energy_range(self, first: int, stop: int) -> tuple[float, float] | None:
         edges = self._instrument.band_edges_kev
-        return (edges[first], edges[stop]) if math.isfinite(edges[stop]) else None
+        return (edges[first], edges[stop]) if self.has_energies and math.isfinite(edges[stop]) else None
 
     def _utc(self, slot: int) -> str | None:
         return None if self.epoch_tai_ns is None else utc_from_stream(self.epoch_tai_ns, slot / SECOND)

@@ -16,6 +16,8 @@ from shadowgram.trigger.timeline import LIVE_UNITS, RING, SECOND, Interval
 from shadowgram_protocol import PhotonBatch
 
 _KEPT = 160 * SECOND
+_SILENCE = 64 * SECOND
+_STIR_EVENTS, _STIR_S = 5, 16.0  # fewer events than this can be neither a burst nor a candidate
 _MAX_KEPT_EVENTS = 3_500_000  # at high rates the history is shorter
 _MAX_WAITING_EVENTS = 4_000_000  # in one tick
 
@@ -85,9 +87,26 @@ class History:
             self.oldest += SECOND
 
     def skip_to(self, start: int) -> None:
-        """Start anew after a long gap."""
-        self.oldest = self.stop = self.received = start
+        """Start anew after a long gap, or a long silence."""
+        time, cell = self._joined()
+        first = int(time.searchsorted(start / SECOND))
+        self._waiting = [(time[first:], cell[first:])]
+        self._spans = [span for span in self._spans if span[1] > start * LIVE_UNITS]
+        self.oldest = self.stop = start
+        self.received = max(self.received, start)
         self.first_event[start % RING] = 0
+
+    def is_silent(self) -> bool:
+        """Return whether the last minute has had too few events for any search."""
+        last = Interval(self.stop - _SILENCE, self.stop)
+        return last.start >= self.oldest and self.count(last) < _STIR_EVENTS
+
+    def next_stir(self) -> tuple[int, bool]:
+        """Return the first second in which enough waiting events may begin to come, and whether they do."""
+        time = self._joined()[0]
+        close = np.flatnonzero(time[_STIR_EVENTS - 1 :] - time[: 1 - _STIR_EVENTS] < _STIR_S)
+        earliest = float(time[close[0]]) if len(close) else self.received / SECOND - _STIR_S
+        return max(math.floor(earliest) * SECOND, self.stop), bool(len(close))
 
     def start_of(self, slot: int) -> int:
         """Return the running number of the first event in or after `slot`."""

@@ -54,11 +54,9 @@ def as_steady(
     before = Look.at(counts, geometry, background, known.shining(earlier))
     vector = detection.vector @ before.attitude
     (then,), (doubt,) = before.fit.glimpse(before.exposure.sources(vector[None]), spectrum)
-    if (
-        not is_known
-        and flux < FAR_BEYOND * (then + 2 * doubt)
-        and (has_turned or then > _PRESENT_SIGMA * doubt)
-    ):
+    was_on = then > _PRESENT_SIGMA * doubt and flux < FAR_BEYOND * then
+    was_unseen = has_turned and flux - then < _PRESENT_SIGMA * doubt
+    if not is_known and (was_on or was_unseen):
         return steady
     if not len(missing):
         return None
