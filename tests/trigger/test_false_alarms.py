@@ -1,39 +1,45 @@
 import numpy as np
 import pytest
 
-from shadowgram.trigger.contrast import Contrast
-from shadowgram.trigger.false_alarms import RateTrials
-from shadowgram.trigger.imaging import SkyImage
-from shadowgram.trigger.timeline import SECOND
+from shadowgram.inference.exposure import Exposure, Slice
+from shadowgram.inference.gain import Gains
+from shadowgram.inference.imaging import SkyImage
+from shadowgram.inference.nuisance import Terms, fit, uncoded_shapes
+from shadowgram.inference.trials import chance_of_peak
+from shadowgram.instrument.geometry import geometry_of
+from shadowgram.trigger.search.false_alarms import RateTrials
 
 HOURS = 4
 
 
 @pytest.mark.parametrize("excesses_hz", [0.03, 0.5])
 @pytest.mark.parametrize("restless_s", [300, 3600], ids=["in spells", "always"])
-def test_no_orbit_overdraws_the_allowance_of_false_alarms(excesses_hz, restless_s):
+@pytest.mark.parametrize("is_rising", [False, True], ids=["at random", "each above the last"])
+def test_no_orbit_overdraws_the_allowance_of_false_alarms(excesses_hz, restless_s, is_rising):
     """An image passes with the chance far / trials_hz, so the sum of 1 / trials_hz is the time paid for."""
-    rng, trials, paid_s = np.random.default_rng(0), RateTrials(far_hz=1e-6), 0.0
-    for second in range(3600 * HOURS):
-        now = second * SECOND + second // 3600 * 5000 * SECOND  # a gap follows each hour
-        trials.earn(1.0, now)
-        for sigma in rng.uniform(4.5, 10, rng.poisson(excesses_hz * (second % 3600 < restless_s))):
+    rng, trials, paid_s = np.random.default_rng(0), RateTrials(), 0.0
+    for second in range(0, 3600 * HOURS, 10):
+        trials.advance(10.0)
+        for _ in range(rng.poisson(10 * excesses_hz * (second % 3600 < restless_s))):
+            sigma = 7 + second / 10 if is_rising else 4.5 + rng.exponential(0.5)
             paid_s += 1 / trials.trials_hz(sigma, is_over=True)
-            trials.spend(sigma, True, now)
-    assert 1 / 3 < paid_s / (3600 * HOURS) < 1
+            trials.count(sigma, 1.0)
+    assert paid_s / (3600 * HOURS) < 1
+    assert is_rising or paid_s / (3600 * HOURS) > 1 / 3
 
 
 @pytest.mark.parametrize("name", ["crossed", "plane"])
-@pytest.mark.parametrize("counts", [20, 5000])
+@pytest.mark.parametrize("counts", [60, 5000])
 def test_the_chance_of_a_peak_is_that_of_noise(request, name, counts):
-    instrument, rng = request.getfixturevalue(name), np.random.default_rng(0)
-    share, cameras = instrument.live / instrument.live.sum(), np.ones(len(instrument.cameras))
+    geometry, rng = geometry_of(request.getfixturevalue(name)).as_one_band(), np.random.default_rng(0)
+    even, live_s = Gains.unmeasured(geometry), np.ones(len(geometry.cameras))
+    gains = Gains(even.uncoded, even.coded, 0 * even.doubt, even.uncoded_hz, even.uncoded_counts)
 
     def chance():
-        gross, background = 1.0 * rng.multinomial([[counts], [300_000]], share)
-        seen = Contrast(
-            instrument, gross, background, background, instrument.live, np.ones(1), cameras, cameras
+        exposure = Exposure.of(
+            geometry, gains, [Slice.of_image(1.0 * rng.multinomial(counts, geometry.area)[None], live_s)]
         )
-        return SkyImage(seen).peak().chance
+        known = fit(exposure, Terms.free(exposure.uncoded(uncoded_shapes(geometry))))
+        return chance_of_peak(geometry, SkyImage(known, np.ones(1)).peak().sigma)
 
-    assert 1 / 3 < np.mean([chance() < 0.1 for _ in range(300)]) / 0.1 < 3
+    assert 1 / 2 < np.mean([chance() < 0.2 for _ in range(200)]) / 0.2 < 2

@@ -33,17 +33,18 @@ def test_the_bursts_of_sgr_1935_are_placed(flight_data):
     )
     with (flight_data / "isgri" / "bursts.csv").open() as file:
         rows = list(csv.DictReader(file))
-    # Each alert counts for one row at most.
-    placed = {}
-    for record, offset in zip(records, arcmin, strict=True):
-        lag = np.abs([seconds(row["start_utc"]) - seconds(record.message.trigger_time) for row in rows])
-        if lag.min() < 1 and offset < 6:
-            placed[lag.argmin()] = offset
-    strong = [offset for row, offset in placed.items() if float(rows[row]["rate_sigma"]) >= 10]
-    assert len(strong) >= 22
-    assert np.median(strong) < 1.5
-    assert len(placed) >= 32
-    assert (arcmin > 15).sum() <= 1
+    assert arcmin.max() < 3
+    starts = [
+        seconds(r.message.trigger_time) - r.message.trigger_stream_time + pulse.start_stream_time
+        for r in records
+        for pulse in r.message.pulses
+    ]
+    # Each pulse counts for one row at most, and must have one.
+    lags = np.abs(np.subtract.outer(starts, [seconds(row["start_utc"]) for row in rows]))
+    assert lags.min(axis=1).max() < 2
+    on_source = {number for number, row in enumerate(rows) if float(row["offset_arcmin"]) < 10}
+    assert len(on_source) == 41
+    assert len(on_source & set(lags.argmin(axis=1))) >= 39
 
     levels = np.array(
         [

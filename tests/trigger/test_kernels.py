@@ -5,17 +5,22 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.optimize import minimize
+from scipy.spatial.transform import Rotation
 
-from shadowgram.instrument.shadow import open_fractions
+from shadowgram.inference.exposure import Exposure, Slice
+from shadowgram.inference.gain import Gains
+from shadowgram.inference.imaging import source_at
+from shadowgram.inference.nuisance import Terms, fit, uncoded_shapes
+from shadowgram.instrument.frames import vector_from_tangent
+from shadowgram.instrument.geometry import geometry_of
+from shadowgram.instrument.lattice import Lattice, Ruler, add_turned
 from shadowgram.simulation import Scenario, simulate
-from shadowgram.trigger.accumulators import Accumulators
-from shadowgram.trigger.contrast import Contrast
-from shadowgram.trigger.history import History
-from shadowgram.trigger.noisy import NoisyBins
-from shadowgram.trigger.rates import Rates
-from shadowgram.trigger.spots import brightest_spot
+from shadowgram.trigger.background.accumulators import Accumulators
+from shadowgram.trigger.photons.history import History
+from shadowgram.trigger.search.rates import Rates
+from shadowgram.trigger.search.spots import brightest_spot
+from shadowgram.trigger.search.windows import on_off_sigma
 from shadowgram.trigger.timeline import SECOND, Interval
-from shadowgram.trigger.windows import on_off_sigma
 from tests.trigger.running import burst
 
 
@@ -29,15 +34,13 @@ def fed(instrument, **scenario):
     }
     batch = replace(batches[0], stop=batches[-1].stop, **columns)
     history = History(instrument, 0)
-    rates, accumulators = (
-        Rates(instrument, history),
-        Accumulators(instrument, history, NoisyBins(instrument).usable_from),
-    )
+    rates, accumulators = Rates(instrument, history, 0), Accumulators(geometry_of(instrument), 0)
     history.receive(batch)
     for second in range(int(scenario.duration_s)):
         history.advance((second + 1) * SECOND)
-        rates.catch_up()
-        accumulators.gather(second * SECOND)
+        rates.catch_up(history.stop)
+        accumulators.gather(history, second * SECOND, instrument.live, None)
+        accumulators.stop = history.stop
         rates.begin_second()
     return batch, history, rates, accumulators
 
@@ -57,14 +60,17 @@ def test_images_rates_and_accumulators_count_what_numpy_counts(plane):
     assert (history.image(interval) == expected).all()
     assert [rates.excess(interval, band).counts for band in range(4)] == expected.sum(axis=1).tolist()
     weight = np.random.default_rng(1).normal(size=expected.shape)
-    assert history.weighted_sums(interval, weight)[:, -1] == pytest.approx(
-        [(expected * weight).sum(), (expected * weight**2).sum()]
+    assert history.weighted_sums(interval, weight).sum(axis=1) == pytest.approx(
+        np.array([(expected * weight).sum(axis=1), (expected * weight**2).sum(axis=1)])
     )
+    for short in (interval, Interval(9000, 9010)):
+        cells, counts = history.cells_in(short)
+        assert counts.tolist() == history.image(short).ravel()[cells].tolist()
+        assert counts.sum() == history.count(short)
 
-    accumulators.exclude(Interval(20 * SECOND + 9, 22 * SECOND + 9))
-    background = accumulators.before(70 * SECOND + 5)
-    assert (background.counts == histogram(plane, batch, 0, 20) + histogram(plane, batch, 23, 70)).all()
-    assert background.live_s.tolist() == [67]
+    background = accumulators.before(accumulators.edge_before(70 * SECOND + 5))
+    assert (background.counts == histogram(plane, batch, 0, 70)).all()
+    assert background.live_s.tolist() == [70]
 
 
 def test_the_significance_is_li_and_mas():
@@ -104,38 +110,56 @@ def test_the_forecast_follows_a_level_a_ramp_and_a_step(plane, profile, factor):
     assert rates.levels[rates.channels.everything] == pytest.approx(1000 * factor, rel=0.04)
 
 
-def contrast_of(instrument, gross, background):
-    live = np.ones(len(instrument.cameras))
-    return Contrast(
-        instrument,
-        gross[None] * 1.0,
-        *[background[None] * 1.0] * 2,
-        instrument.live,
-        np.ones(1),
-        live,
-        20 * live,
-    )
+def uncoded_fit(instrument, counts):
+    """Return the fit of a level to counts in one band, on a detector that is known to be even."""
+    geometry = geometry_of(instrument).as_one_band()
+    even = Gains.unmeasured(geometry)
+    gains = replace(even, doubt=0 * even.doubt)
+    exposure = Exposure.of(geometry, gains, [Slice.of_image(1.0 * counts[None], np.ones(1))])
+    return fit(exposure, Terms.free(exposure.uncoded(uncoded_shapes(geometry))))
 
 
 @pytest.mark.parametrize(("source", "level"), [(0.03, 0.003), (0.5, 2.0)])
-def test_the_image_test_is_the_binomial_likelihood_ratio(plane, source, level):
-    rng, shadow = np.random.default_rng(2), open_fractions(plane, 0.103, -0.21)[0]
-    g, b = rng.poisson(level + source * shadow), rng.poisson(20 * level, len(shadow))
+def test_the_image_test_is_the_poisson_likelihood_ratio(plane, source, level):
+    rng, vector = np.random.default_rng(2), vector_from_tangent(0.103, -0.21)
+    shadow = geometry_of(plane).shadows(vector[None])[0].astype(float)
+    g = rng.poisson(level + source * shadow)
 
-    def cost(log_odds, gain):
-        odds = np.exp(log_odds) * (1 + gain * shadow.astype(float))
-        return -(g * np.log(odds) - (g + b) * np.log1p(odds)).sum()
+    def cost(level, flux):
+        expected = level + flux * shadow
+        return (expected - g * np.log(expected)).sum()
 
-    fitted = minimize(lambda p: cost(p[0], np.exp(p[1])), [-3, 0], method="Nelder-Mead").fun
-    expected = cost(np.log(g.sum() / b.sum()), 0) - fitted
-    assert contrast_of(plane, g, b).log_likelihood_ratio(shadow) == pytest.approx(expected, rel=0.03)
+    fitted = minimize(lambda p: cost(*np.exp(p)), [-3, -3], method="Nelder-Mead").fun
+    sigma = source_at(uncoded_fit(plane, g), vector, np.ones(1)).sigma
+    assert sigma**2 / 2 == pytest.approx(cost(g.mean(), 0) - fitted, rel=0.01)
 
 
 def test_a_spot_of_any_shape_is_outlined_and_noise_has_none(plane):
     rng, hot = np.random.default_rng(3), np.zeros((56, 64))
     hot[13:18, 37:48] = 1
-    background = rng.poisson(20, hot.size)
-    assert brightest_spot(contrast_of(plane, rng.poisson(1, hot.size), background)) is None
-    spot = brightest_spot(contrast_of(plane, rng.poisson(1 + 5 * hot.ravel()), background))
+
+    def spot_in(counts):
+        return brightest_spot(
+            uncoded_fit(plane, counts).exposure, np.full((1, hot.size), counts.mean()), np.ones(1)
+        )
+
+    assert spot_in(rng.poisson(1, hot.size)) is None
+    spot = spot_in(rng.poisson(1 + 5 * hot.ravel()))
     assert spot.bins.tolist() == np.flatnonzero(hot).tolist()
     assert spot.contrast == pytest.approx(6, rel=0.2)
+
+
+def test_a_turned_map_holds_what_the_turned_directions_held():
+    lattice, turn = (
+        Lattice(Ruler(-50, 101, 0.01), Ruler(-40, 81, 0.01)),
+        Rotation.from_rotvec([0.05, -0.1, 0.2]),
+    )
+    x, y = np.meshgrid(lattice.x.tangents, lattice.y.tangents)
+    total = np.zeros(x.shape, np.float32)
+    add_turned(total, lattice, (3 + x - 2 * y).astype(np.float32), lattice, turn.as_matrix())
+    there = turn.apply(np.stack([x, y, 1 + 0 * x], axis=-1).reshape(-1, 3)).T.reshape(3, *x.shape)
+    x, y = there[:2] / there[2]
+    inside = (np.abs(x) < 0.499) & (np.abs(y) < 0.399)
+    assert 0.5 < inside.mean() < 0.95
+    assert total[inside] == pytest.approx((3 + x - 2 * y)[inside], abs=1e-4)
+    assert not total[(np.abs(x) > 0.501) | (np.abs(y) > 0.401)].any()

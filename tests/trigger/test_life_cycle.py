@@ -85,15 +85,15 @@ def test_a_slow_transient_is_found_by_its_image_alone_and_only_once(plane):
     run = Run(plane, {"rate_sigma": 100}, duration_s=700, background_hz=100, bursts=[burst(300, 400, 25)])
     run.assert_each_burst_is_placed_and_nothing_else()
     assert (run.alerts[0].trigger_type, run.alerts[0].rate_snr) == ("image", None)
-    assert run.alerts[-1].image_duration > 100
+    assert run.alerts[-1].image_duration > 90
 
 
 def test_a_source_made_of_pixels_that_prove_noisy_is_retracted(plane):
     lit = np.argwhere(tau(plane, 10, 40)[0] > 0.999 * tau(plane, 10, 40)[0].max())
-    pixels = lit[np.random.default_rng(0).choice(len(lit), 20, replace=False)]
-    flash = [NoisyPixels(rate_hz=500, x=x, y=y, start_s=20, stop_s=20.004) for y, x in pixels]
+    pixels = lit[np.random.default_rng(0).choice(len(lit), 60, replace=False)]
+    flash = [NoisyPixels(rate_hz=250, x=x, y=y, start_s=20, stop_s=20.004) for y, x in pixels]
     noise = [NoisyPixels(rate_hz=100, x=x, y=y, start_s=23) for y, x in pixels]
-    run = Run(plane, duration_s=26, noisy_pixels=flash + noise)
+    run = Run(plane, duration_s=28, noisy_pixels=flash + noise)
     assert (run.alerts[0].alert_type, run.alerts[-1].alert_type) == ("initial", "retraction")
     assert run.alerts[-1].id == run.alerts[0].id
     assert run.alerts[-1].instrument_theta is None

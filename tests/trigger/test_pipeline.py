@@ -98,3 +98,21 @@ def test_what_the_pipeline_holds_stops_growing(tmp_path):
             held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert held[1] < held[0] + 1280 * 40  # bytes for each second between
+
+
+def test_silence_is_leapt_over_and_a_burst_in_it_is_found(plane):
+    scenario = Scenario(duration_s=40_000, background_hz=0.01, bursts=[burst(30_000, 0.5, 15)])
+    pipeline, batches = Pipeline(plane), simulate(plane, scenario, np.random.default_rng(0), batch_s=64)
+    found = [notice.message for batch in batches for notice in pipeline.process(batch)]
+    assert {round(message.trigger_stream_time) for message in found} == {30_000}
+    assert found[-1].instrument_theta == pytest.approx(10, abs=0.3)
+    assert len(pipeline.view().time) == 600
+    assert np.ptp(pipeline.view().time) > 10_000
+
+
+def test_events_without_energies_get_no_energy_range(crossed):
+    batches = simulate(crossed, Scenario(duration_s=20, bursts=[burst(15)]), np.random.default_rng(0))
+    unknown = (replace(batch, energy=np.full(len(batch), np.nan, np.float32)) for batch in batches)
+    found = messages(Pipeline(crossed), unknown)
+    assert found
+    assert not any("energy_range" in message for message in found)

@@ -90,11 +90,19 @@ class Exposure:
         live_s = np.array([each.live_s for each in self.slices])
         shadows = [fluxes.astype(np.float32) @ geometry.shadows(each.turned(vectors)) for each in self.slices]
         known = live_s * geometry.by_camera(np.array(shadows) * (coded * geometry.area))
-        seen = np.array([np.bincount(geometry.camera_of_bin[self.bin[rows]], self.counts[rows], live_s.shape[1]) for rows in self.rows])
+        seen = np.array(
+            [
+                np.bincount(geometry.camera_of_bin[self.bin[rows]], self.counts[rows], live_s.shape[1])
+                for rows in self.rows
+            ]
+        )
         rest = np.maximum(seen.sum(axis=0) - known.sum(axis=0), seen.sum(axis=0) / 20)
         expected = known + rest * live_s / live_s.sum(axis=0).clip(1e-30)
         scale = (seen + 1) / (expected * seen.sum(axis=0) / expected.sum(axis=0).clip(1e-30) + 1)
-        return replace(self, slices=[each._replace(live_s=its) for each, its in zip(self.slices, live_s * scale, strict=True)])
+        return replace(
+            self,
+            slices=[each._replace(live_s=its) for each, its in zip(self.slices, live_s * scale, strict=True)],
+        )
 
     @cached_property
     def live_s(self) -> FloatArray:

@@ -99,7 +99,10 @@ class Tiles:
         tiles, estimates = self, self._estimates
         probability = np.exp(estimates[0] - log_sum(estimates[0]))
         crowd = _CROWD if probability[probability < _MISPLACED].sum() < _DIFFUSE else 1
-        while len(tiles) < len(self) + most and (split := _cuts(estimates, tiles.half.T > _SMALLEST, strictness, crowd)).any():
+        while (
+            len(tiles) < len(self) + most
+            and (split := _cuts(estimates, tiles.half.T > _SMALLEST, strictness, crowd)).any()
+        ):
             chosen = (split[0] | split[1]).nonzero()[0]
             parts = tiles[chosen]._halved(split[:, chosen].T).evaluated(log_density)
             estimates[:2, chosen] = -np.inf  # their parts hold their mass now

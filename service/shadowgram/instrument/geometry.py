@@ -97,7 +97,9 @@ class Geometry:
             if None in stated:
                 return None
             on_axis = self.by_camera(self.shadows_by_band(optics.to_instrument[:, 2]) * self.area)
-            areas += np.array(stated, np.float64) * lit[:, optics.camera] / on_axis[:, optics.camera].clip(1e-30)
+            areas += (
+                np.array(stated, np.float64) * lit[:, optics.camera] / on_axis[:, optics.camera].clip(1e-30)
+            )
         return areas
 
     def coded_fraction(self, vectors: FloatArray) -> FloatArray:

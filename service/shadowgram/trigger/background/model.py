@@ -148,7 +148,9 @@ class Background:
         if fluxes and is_quiet(second):
             self.sources.note_flicker(fluxes.numbers, fluxes.flux.sum(axis=1), fluxes.variance)
             if was_warm:
-                self.stray.note(fluxes, self.sources.recent(fluxes.numbers), self.sources.scatter(fluxes.numbers), now)
+                self.stray.note(
+                    fluxes, self.sources.recent(fluxes.numbers), self.sources.scatter(fluxes.numbers), now
+                )
         if self.stray.is_astray:
             self._find_again(now)
         else:

@@ -54,7 +54,10 @@ def place(
         turn = look.attitude.T @ earlier.attitude
         support = earlier.posterior.cells().vector @ turn.T
         is_near = geometry.are_near(support, vector)
-        prior = Prior(partial(_from_earlier, earlier.posterior, earlier.posterior.radius_deg(0.683), turn), np.vstack([vector, support[is_near]]))
+        prior = Prior(
+            partial(_from_earlier, earlier.posterior, earlier.posterior.radius_deg(0.683), turn),
+            np.vstack([vector, support[is_near]]),
+        )
     elif episode.watched is not None:
         centre = episode.watched @ look.attitude
         prior = Prior(partial(_about, geometry, centre), centre[None])
@@ -98,11 +101,15 @@ def _as_corrected(look: Look, detection: Detection) -> Look:
     return theirs if is_same else look
 
 
-def _from_earlier(posterior: Posterior, radius_deg: float, turn: FloatArray, vectors: FloatArray) -> FloatArray:
+def _from_earlier(
+    posterior: Posterior, radius_deg: float, turn: FloatArray, vectors: FloatArray
+) -> FloatArray:
     """Return the log density of an earlier posterior, with faint wings beyond where it was computed."""
     vectors, peak = vectors @ turn, peak_of(posterior)
     width = _WINGS * math.radians(radius_deg)
-    wings = posterior.log_density(peak[None]) - _WINGS_DEPTH - np.square(vectors - peak).sum(axis=1) / width**2
+    wings = (
+        posterior.log_density(peak[None]) - _WINGS_DEPTH - np.square(vectors - peak).sum(axis=1) / width**2
+    )
     return np.logaddexp(posterior.log_density(vectors), wings)
 
 

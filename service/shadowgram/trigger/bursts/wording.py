@@ -142,7 +142,9 @@ class Wording:
             measured["hardness_ratio"] = found.hardness
             fields["energy_range_soft"] = self._energy_range(0, found.first_hard_band)
             fields["energy_range_hard"] = self._energy_range(found.first_hard_band, -1)
-        areas_cm2 = geometry_of(self._instrument).effective_areas_cm2(vector_from_angles(posterior.theta_deg, posterior.phi_deg))
+        areas_cm2 = geometry_of(self._instrument).effective_areas_cm2(
+            vector_from_angles(posterior.theta_deg, posterior.phi_deg)
+        )
         if areas_cm2 is not None and areas_cm2.all():
             error = math.sqrt(curve.variance.sum(axis=0) @ areas_cm2**-2)
             measured["photon_fluence"] = Measured(curve.counts.sum(axis=0) @ (1 / areas_cm2), error)

@@ -64,7 +64,9 @@ class Look:
         in_field = known.in_field([counts.attitude, *(counts.attitude @ turn.T for turn in turns)])
         exposure = Exposure.of(geometry, gains, counts.slices)
         if len(counts.slices) > 2:
-            exposure = exposure.levelled(known.vectors[in_field] @ counts.attitude, known.recent(in_field).clip(0))
+            exposure = exposure.levelled(
+                known.vectors[in_field] @ counts.attitude, known.recent(in_field).clip(0)
+            )
         seconds, noise = exposure.live_s.max(), np.sqrt(exposure.counts.sum() + 1)
         sources = in_field[known.levels[in_field] * seconds / 2 > _NEGLIGIBLE_SIGMA * noise]
         vectors = known.vectors[sources] @ counts.attitude

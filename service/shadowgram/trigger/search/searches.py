@@ -134,7 +134,9 @@ class Searches:
                 hint, empty = hint_of(image, net_counts, detection)
                 self.trials.count(excess.sigma, empty)
         is_settled = (due.is_over and not due.is_outgrown) or excess.sigma > _SURELY_UNCODED_SIGMA
-        if is_settled and not (is_explained or findings.detection or self.rates.is_flicker(excess, _WEAK_SIGMA)):
+        if is_settled and not (
+            is_explained or findings.detection or self.rates.is_flicker(excess, _WEAK_SIGMA)
+        ):
             self._gate.offer(excess, photons.attitude_if_valid(interval, now), hint, now, findings)
         return findings
 
@@ -229,9 +231,9 @@ class Searches:
         else:
             return None
         findings.counted.append("images")
-        is_high = sketch.has_flare or sketch.highest_sigma(photons.geometry, self._background.sources) >= self._screening_sigma(
-            SLOW_TRIALS_HZ
-        )
+        is_high = sketch.has_flare or sketch.highest_sigma(
+            photons.geometry, self._background.sources
+        ) >= self._screening_sigma(SLOW_TRIALS_HZ)
         is_high = is_high and photons.history.count(window) >= _FEWEST_COUNTS
         return photons.counts(window, now, COARSEST, _MOST_SLICES) if is_high else None
 
