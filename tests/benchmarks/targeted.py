@@ -1,7 +1,7 @@
 """The targeted search: its p-values on empty times, its sensitivity and limits, and its speed.
 
 python -m tests.benchmarks.targeted empty steady|crowded|scanning|bat [TIMES] [REACH_S]
-python -m tests.benchmarks.targeted bursts steady|crowded|scanning [BURSTS] [SNR]
+python -m tests.benchmarks.targeted bursts steady|crowded|scanning [BURSTS] [SNR] [PER_STREAM]
 python -m tests.benchmarks.targeted speed
 Put the name of a preset last to use it in place of the 80 x 80 camera.
 """
@@ -79,43 +79,40 @@ def empty(instrument, name, count=1000, reach_s=2.0):
         print(f"  {field:<14}", *shares, f"least: {values.min():.1e}", sep="  ")
 
 
-def bursts(instrument, name, count=200, snr=4.7):
-    rng, count = np.random.default_rng(2), int(count)
-    times = LEAD_S + 30.0 * np.arange(count)
-    fields, rate_hz = sky(name, rng, times[-1] + 10)
-    lengths = np.exp(rng.uniform(math.log(0.15), math.log(1.5), count))
-    planted = [
-        skies.burst_amid(rng, at + rng.uniform(-2, 2 - length), length, rate_hz, snr)
-        for at, length in zip(times, lengths, strict=True)
-    ]
-    scenario = skies.scenario(bursts=planted, **fields)
-    pointing, resolution_deg = (
-        Pointing(instrument, scenario),
-        math.degrees(geometry_of(instrument).resolution_rad),
-    )
-    rows = []
-    for burst, outcome in zip(planted, answers(instrument, scenario, times, 2.0, rng), strict=True):
-        result, truth = outcome.message, pointing.sky_vector(burst, burst.start_s)
-        is_placed = separation_deg(vector_from_radec(result.ra, result.dec), truth) < resolution_deg
-        level = outcome.posterior.credible_level(
-            *angles_from_vector(outcome.attitude.apply(truth, inverse=True))
-        )
-        limit = next(each for each in result.upper_limits if each.duration >= burst.duration_s)
-        is_found = result.p_value < 0.01
-        rows.append(
-            (
-                is_found,
-                is_placed,
-                is_found and is_placed,
-                level < 0.683,
-                level < 0.955,
-                limit.counts > burst.counts,
-            )
-        )
-    names = "p < 0.01", "right place", "both", "in the 68.3% region", "in the 95.5% region", "below the limit"
-    print(f"{name}: {count} bursts of S/N {snr}")
-    for what, share in zip(names, np.mean(rows, axis=0), strict=True):
-        print(f"  {what:<22}{share:.3f} +- {math.sqrt(share * (1 - share) / count):.3f}")
+def bursts(instrument, name, count=200, snr=4.7, per_stream=1):
+    """With several bursts to a stream, 30 s apart, the earlier ones lie in the later ones' off-source time."""
+    rng, rows = np.random.default_rng(2), []
+    times = LEAD_S + 30.0 * np.arange(per_stream)
+    while len(rows) < count:
+        fields, rate_hz = sky(name, rng, times[-1] + 10)
+        lengths = np.exp(rng.uniform(math.log(0.15), math.log(1.5), len(times)))
+        planted = [
+            skies.burst_amid(rng, at + rng.uniform(-2, 2 - length), length, rate_hz, snr)
+            for at, length in zip(times, lengths, strict=True)
+        ]
+        scenario = skies.scenario(bursts=planted, **fields)
+        for burst, outcome in zip(planted, answers(instrument, scenario, times, 2.0, rng), strict=True):
+            rows.append(marks(instrument, scenario, burst, outcome))
+    print(f"{name}: {len(rows)} bursts of S/N {snr}")
+    for what in rows[0]:
+        share = np.mean([row[what] for row in rows])
+        print(f"  {what:<22}{share:.3f} +- {math.sqrt(share * (1 - share) / len(rows)):.3f}")
+
+
+def marks(instrument, scenario, burst, outcome):
+    result, truth = outcome.message, Pointing(instrument, scenario).sky_vector(burst, burst.start_s)
+    miss_deg = separation_deg(vector_from_radec(result.ra, result.dec), truth)
+    is_placed = miss_deg < math.degrees(geometry_of(instrument).resolution_rad)
+    level = outcome.posterior.credible_level(*angles_from_vector(outcome.attitude.apply(truth, inverse=True)))
+    limit = next(each for each in result.upper_limits if each.duration >= burst.duration_s)
+    return {
+        "p < 0.01": result.p_value < 0.01,
+        "right place": is_placed,
+        "both": result.p_value < 0.01 and is_placed,
+        "in the 68.3% region": level < 0.683,
+        "in the 95.5% region": level < 0.955,
+        "below the limit": burst.counts < limit.counts,
+    }
 
 
 def speed(instrument):

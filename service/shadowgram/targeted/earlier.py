@@ -14,8 +14,8 @@ from shadowgram.targeted.observer import Observer
 from shadowgram.trigger.timeline import SECOND, Interval
 
 _SURELY_CODED = 1e-3  # the chance of a peak
-_LEAST_LOG_ODDS = math.log(0.3)
-MISTAKEN = 0.3  # at most this share of faint uncoded excesses has those odds, so the rest count the more
+_CODED_LOG_ODDS, _UNCODED_LOG_ODDS = 0.0, -5.0
+MISTAKEN = 0.3  # at most this share of faint uncoded excesses is set aside, so the rest count the more
 _DURATIONS = [base << octave for octave in range(8) for base in (SHORTEST, 3 * SHORTEST // 2)]
 _LEAST_SCORE = 6.5  # of an excess of a second: noise gives one in some minutes
 _MOST_IMAGES = 12
@@ -36,26 +36,30 @@ def without_bursts(observer: Observer, window: Interval, curves: list[LightCurve
             for n in np.flatnonzero(scores > _LEAST_SCORE)
         ]
 
-    is_kept, imaged = np.ones(len(curves[0].live_s), np.bool_), list[Interval]()
+    log_odds: dict[Interval, float] = {}
     for _, interval, rate_sigma in sorted(found, reverse=True):
-        if len(imaged) < _MOST_IMAGES and not any(interval.overlaps(other) for other in imaged):
+        if len(log_odds) < _MOST_IMAGES and not any(interval.overlaps(other) for other in log_odds):
             wide = Interval(interval.start - interval.slots // 2, interval.stop + interval.slots // 2)
-            imaged.append(wide)
-            if _is_coded(observer, interval, rate_sigma):
-                is_kept[max(wide.start - observer.start, 0) : wide.stop - observer.start] = False
+            log_odds[wide] = _log_odds_of_source(observer, interval, rate_sigma)
+    # The mask shows only two faint bursts in three, so those that it shows speak for some that it leaves open.
+    coded = sum(odds > _CODED_LOG_ODDS for odds in log_odds.values())
+    is_kept = np.ones(len(curves[0].live_s), np.bool_)
+    for wide in sorted(log_odds, key=log_odds.__getitem__, reverse=True)[: math.ceil(1.5 * coded)]:
+        if log_odds[wide] > _UNCODED_LOG_ODDS:
+            is_kept[max(wide.start - observer.start, 0) : wide.stop - observer.start] = False
     is_kept[window.start - observer.start : window.stop - observer.start] = True
     return [curve.only(is_kept) for curve in curves]
 
 
-def _is_coded(observer: Observer, interval: Interval, rate_sigma: float) -> bool:
-    """Return whether a source explains an excess better than a rise of the background does."""
+def _log_odds_of_source(observer: Observer, interval: Interval, rate_sigma: float) -> float:
+    """Return how much better a source explains an excess than a rise of the background does."""
     look, nodes = observer.look(interval), nodes_of(observer.photons.geometry)
     if not (totals := look.exposure.totals.sum(axis=1)).any():
-        return False
+        return -math.inf
     image = SkyImage(look.fit, totals / totals.sum())
     sigma = unskewed(sigma_at_nodes(image), nodes.open_area, totals.sum())
     if chance_of_peak(look.exposure.geometry, float(sigma.max())) < _SURELY_CODED:
-        return True
+        return math.inf
     spread = np.hypot(1, nodes.contrast)
     log_odds = score_of((rate_sigma + nodes.contrast * sigma) / spread) - np.log(spread) - rate_sigma**2 / 2
-    return bool(logsumexp(log_odds, b=nodes.solid_angle_sr / nodes.solid_angle_sr.sum()) > _LEAST_LOG_ODDS)
+    return float(logsumexp(log_odds, b=nodes.solid_angle_sr / nodes.solid_angle_sr.sum()))

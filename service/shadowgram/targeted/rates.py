@@ -20,6 +20,7 @@ from shadowgram.trigger.timeline import SECOND, Interval
 _TILTS = (0.0, -1.0, 1.0)  # the spectra: the background's, times energy to these powers
 _LEAST_OFF_SOURCE_S = 6.0  # with less, the window has to show the scatter itself
 _RESTLESS_SIGMA = 3.0  # by which the scatter must exceed Poisson's to take its place
+_LEAST_RISE = 1.1  # in variance: less is within the errors of the significances themselves
 _CLIPPED_SIGMA = 3.5  # so that an earlier burst does not pass for scatter
 _FEWEST_SAMPLES = 6  # of a duration; with fewer, the scatter is carried on from shorter ones
 _STRETCH = 4 * SECOND  # off source, in which exceedances count as one
@@ -160,9 +161,9 @@ def _is_sparse(excesses: Excesses) -> bool:
 def _scatter(sigma: FloatArray, samples: float, shorter: Scatter, is_sparse: bool) -> Scatter:
     typical = np.maximum(1.48 * np.median(np.abs(sigma), axis=0), 1)
     variance = np.minimum(sigma**2, (_CLIPPED_SIGMA * typical) ** 2).mean(axis=0) / (1.4 if is_sparse else 1)
-    # The cube root of chi-squared is Gaussian.
-    is_restless = np.cbrt(variance.max()) > 1 + _RESTLESS_SIGMA * math.sqrt(2 / (9 * samples))
-    if not is_restless and math.isinf(shorter.freedom):
+    # The cube root of chi-squared is Gaussian. Once one duration is restless, the next needs less proof.
+    needed = (_RESTLESS_SIGMA if math.isinf(shorter.freedom) else 1.0) * math.sqrt(2 / (9 * samples))
+    if (variance < shorter.variance * max((1 + needed) ** 3, _LEAST_RISE)).all():
         return shorter
     return Scatter(np.maximum(variance, shorter.variance), samples)
 
