@@ -9,7 +9,7 @@ from scipy.special import xlogy
 from shadowgram.arrays import BoolArray, FloatArray, IntArray
 from shadowgram.trigger.timeline import SECOND
 
-_FLANK = 8  # durations on either side, which adds a sixteenth to the variance
+NEAR, FAR = 6, 48  # flanks: one follows a restless background, and the other measures a steady one
 _SHORTEST_FLANK = 2 * SECOND
 _MOST_DOUBT = 4.0  # of the Poisson variance: a line that is known worse than this gives way to a level
 
@@ -57,9 +57,10 @@ class Excesses(NamedTuple):
 
 
 class Sums:
-    """Running sums of a curve."""
+    """Running sums of a curve, whose background comes from `flank` durations on either side."""
 
-    def __init__(self, curve: LightCurve) -> None:
+    def __init__(self, curve: LightCurve, flank: int) -> None:
+        self._flank = flank
         self._start, self._bands = curve.start, curve.counts.shape[1]
         time = np.arange(len(curve.live_s)) + 0.5
         live_s = curve.live_s
@@ -69,7 +70,7 @@ class Sums:
 
     def excesses(self, starts: IntArray, slots: int) -> Excesses:
         """Return intervals beside a straight line through their flanks, which keep half a duration away."""
-        guard, flank, bands = slots // 2, max(_FLANK * slots, _SHORTEST_FLANK), self._bands
+        guard, flank, bands = slots // 2, max(self._flank * slots, _SHORTEST_FLANK), self._bands
         on = self._between(starts, starts + slots)
         off = self._between(starts - guard - flank, starts - guard)
         off += self._between(starts + slots + guard, starts + slots + guard + flank)

@@ -10,14 +10,16 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from shadowgram.arrays import FloatArray, IntArray
 from shadowgram.inference.imaging import SkyImage
-from shadowgram.inference.trials import log_directions
+from shadowgram.instrument.cache import cached_arrays
 from shadowgram.instrument.geometry import Geometry
+from shadowgram.instrument.table import fingerprint
 from shadowgram.targeted.intervals import score_of, sigma_of
 from shadowgram.targeted.priors import SkyPrior
 
 _DEPTH = 12.0  # below the best log weight, where a direction is left out
 _HEIGHTS = np.arange(-1.0, 8.0)  # in sigma, at the best direction
-_IMAGES = 40
+_IMAGES, _IMAGES_OF_FIELD = 40, 160  # the latter are kept on disk
+_LOG_N_SLOPE = 1.5  # of the number of bursts against their counts, and so against the area that sees them
 
 
 class Nodes(NamedTuple):
@@ -84,7 +86,7 @@ class Directions:
     """A direction's score is its log likelihood ratio plus its `log_weight`, of which the highest is 0."""
 
     geometry: Geometry
-    attitude: FloatArray
+    attitude: FloatArray | None  # None for the whole field, which turns with the instrument
     nodes: IntArray
     log_weight: FloatArray
 
@@ -103,7 +105,7 @@ class Directions:
 
     def seen_at(self, attitude: FloatArray) -> tuple[IntArray, FloatArray]:
         """Return the nodes and their log weights after a small turn."""
-        if np.array_equal(attitude, self.attitude):
+        if self.attitude is None or np.array_equal(attitude, self.attitude):
             return self.nodes, self.log_weight
         vectors = nodes_of(self.geometry).vectors[self.nodes] @ (self.attitude.T @ attitude)
         nodes = nearest_nodes(self.geometry, vectors)
@@ -113,27 +115,38 @@ class Directions:
         """Return the log of how many times likelier a score is anywhere than at the best direction alone."""
         return float(np.interp(sigma, _HEIGHTS, self._log_trials))
 
+    def log_chance(self, score: float) -> float:
+        """Return the log of the chance that noise gives this score anywhere."""
+        sigma = float(sigma_of(np.array(score)))
+        return min(self.log_trials(sigma) + float(log_ndtr(-sigma)), 0.0)
+
     @cached_property
     def _log_trials(self) -> FloatArray:
-        """Measured by the identity of `inference.trials`, with a threshold for each node."""
+        if self.attitude is not None:
+            return self._measured(_IMAGES)
+        name = f"targeted-trials-1-{fingerprint(self.geometry.instrument)}"
+        return cached_arrays(name, lambda: {"log_trials": self._measured(_IMAGES_OF_FIELD)})["log_trials"]
+
+    def _measured(self, images: int) -> FloatArray:
+        """Return `log_trials` at each height, by the identity of `inference.trials`, with a threshold for each node."""
         geometry, rng, weight = self.geometry, np.random.default_rng(0), np.exp(self.log_weight)
         share, inverse = weight / weight.sum(), np.zeros(len(_HEIGHTS))
         if len(share) == 1:
             return inverse
-        for number, chosen in enumerate(share.cumsum().searchsorted((np.arange(_IMAGES) + 0.5) / _IMAGES)):
+        for number, chosen in enumerate(share.cumsum().searchsorted((np.arange(images) + 0.5) / images)):
             noise = self._image(rng.standard_normal(len(geometry.area)) * np.sqrt(geometry.area))
             vector = nodes_of(geometry).vectors[self.nodes[chosen]]
             response = self._image(geometry.shadows(vector[None])[0] * geometry.area)
             response /= max(response[chosen], 1e-30)
             noise -= noise[chosen] * response
             tails = log_ndtr(-sigma_of(score_of(_HEIGHTS) - self.log_weight[chosen]))
-            peaks = -ndtri_exp(tails + math.log((number * 17 % _IMAGES + 0.5) / _IMAGES))
+            peaks = -ndtri_exp(tails + math.log((number * 17 % images + 0.5) / images))
             for level, (score, peak) in enumerate(zip(score_of(_HEIGHTS), peaks, strict=True)):
                 above = np.count_nonzero(
                     score_of(noise + np.float32(peak) * response) >= score - self._depths
                 )
                 inverse[level] += math.exp(tails[level]) / share[chosen] / max(int(above), 1)
-        log_trials: FloatArray = np.log(inverse / _IMAGES) - log_ndtr(-_HEIGHTS)
+        log_trials: FloatArray = np.log(inverse / images) - log_ndtr(-_HEIGHTS)
         return log_trials.clip(0)
 
     @cached_property
@@ -153,8 +166,9 @@ class Directions:
         return sigma
 
 
-def log_chance(geometry: Geometry, directions: Directions | None, score: float) -> float:
-    """Return the log of the chance that noise gives this score; without `directions`, in the whole field."""
-    sigma = float(sigma_of(np.array(score)))
-    trials = directions.log_trials(sigma) if directions else log_directions(geometry, sigma)
-    return min(trials + float(log_ndtr(-sigma)), 0.0)
+@lru_cache(maxsize=2)
+def whole_field(geometry: Geometry) -> Directions:
+    """Return every node, weighted by how many of the bursts that are detected come from it."""
+    nodes = nodes_of(geometry)
+    weight = nodes.solid_angle_sr * nodes.open_area**_LOG_N_SLOPE
+    return Directions(geometry, None, np.arange(len(weight)), np.log(weight / weight.max()))

@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 
 from shadowgram.inference.imaging import SkyImage
 from shadowgram.inference.trials import chance_of_peak
-from shadowgram.targeted.curves import LightCurve, Sums
+from shadowgram.targeted.curves import NEAR, LightCurve, Sums
 from shadowgram.targeted.directions import nodes_of, sigma_at_nodes, unskewed
 from shadowgram.targeted.intervals import SHORTEST, score_of, starts
 from shadowgram.targeted.observer import Observer
@@ -23,7 +23,7 @@ _MOST_IMAGES = 12
 
 def without_bursts(observer: Observer, window: Interval, curves: list[LightCurve]) -> list[LightCurve]:
     """Return the curves with the coded excesses outside `window` as dead time."""
-    history, sums = observer.photons.history, Sums(curves[-1])
+    history, sums = observer.photons.history, Sums(curves[-1], NEAR)
     spans = Interval(history.oldest, window.start), Interval(window.stop, observer.now)
     everything, found = np.ones((observer.photons.geometry.bands, 1)), []
     for slots in _DURATIONS:

@@ -14,8 +14,7 @@ from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
 from shadowgram.arrays import FloatArray, IntArray
 from shadowgram.inference.imaging import SkyImage, source_at
-from shadowgram.inference.trials import log_directions
-from shadowgram.targeted.directions import Directions, log_chance, nodes_of, sigma_at_nodes, unskewed
+from shadowgram.targeted.directions import Directions, nodes_of, sigma_at_nodes, unskewed, whole_field
 from shadowgram.targeted.intervals import log_chance_of_any, score_of, sigma_of
 from shadowgram.targeted.observer import NO_BURSTS, Observer
 from shadowgram.targeted.priors import SkyPrior
@@ -34,6 +33,7 @@ _ALIKE = 0.8  # the correlation above which a further interval adds nothing
 _DOUBTED, _DOUBTED_ODDS = 0.25, 4.0  # this share of the weight trusts no log odds above these
 _TESTED, _RIVALS = 4, 3  # images, and peaks in each, that get the exact test
 _DEPTH = 7.0  # below an image's best score, where a direction no longer counts
+_NOISE_SIGMA = 2.0  # which some direction of a whole field always exceeds
 _SUSPECT_CHANCE = 0.3  # below which an image is checked for noisy bins and dimmed sources
 _UNCODED_SIGMA = 4.0  # an excess in rate that much beyond what the image shows is not the source's
 _NEW_FIELD_RAD = math.radians(5)
@@ -46,7 +46,7 @@ class Picture:
     trial: int
     look: Look
     spectrum: FloatArray
-    directions: Directions | None
+    directions: Directions
     nodes: IntArray
     sigma: FloatArray
     log_weight: FloatArray  # of the prior at those nodes
@@ -55,7 +55,7 @@ class Picture:
     @property
     def log_chance(self) -> float:
         """Of so high a peak in this one image."""
-        return log_chance(self.look.exposure.geometry, self.directions, self.score)
+        return self.directions.log_chance(self.score)
 
 
 class ImageEvidence(NamedTuple):
@@ -76,8 +76,8 @@ def weigh_images(
     pictures, slices = [], 0
     for trial in _unalike(trials, chosen):
         interval = Interval(int(trials.first[trial]), int(trials.stop[trial]))
-        directions = prior and _directions(observer, prior, interval, fields)
-        if (directions and not len(directions.nodes)) or not observer.photons.history.count(interval):
+        directions = _directions(observer, prior, interval, fields)
+        if not len(directions.nodes) or not observer.photons.history.count(interval):
             continue
         look = observer.look(interval)
         if picture := _picture(trial, look, rates.spectra[trials.spectrum[trial]], directions):
@@ -130,29 +130,29 @@ def _unalike(trials: Trials, ranked: IntArray) -> Iterator[int]:
 
 
 def _directions(
-    observer: Observer, prior: SkyPrior, interval: Interval, made: list[Directions]
+    observer: Observer, prior: SkyPrior | None, interval: Interval, made: list[Directions]
 ) -> Directions:
+    if prior is None:
+        return whole_field(observer.photons.geometry)
     attitude = observer.photons.pointing.at(sum(interval) / 2, observer.now)
     for directions in made:
-        if angle_between(directions.attitude, attitude) < _NEW_FIELD_RAD:
+        if directions.attitude is not None and angle_between(directions.attitude, attitude) < _NEW_FIELD_RAD:
             return directions
     made.append(Directions.of(observer.photons.geometry, prior, attitude))
     return made[-1]
 
 
-def _picture(trial: int, look: Look, spectrum: FloatArray, directions: Directions | None) -> Picture | None:
+def _picture(trial: int, look: Look, spectrum: FloatArray, directions: Directions) -> Picture | None:
     if not len(look.exposure.counts):
         return None
     image, everywhere = SkyImage(look.fit, spectrum), nodes_of(look.exposure.geometry)
-    sigma = sigma_at_nodes(image)
-    if directions is None:
-        # Where a few counts make the Gaussian image too high, the true best is much lower than the highest.
-        nodes = np.flatnonzero(sigma >= min(sigma.max(), max(2.5, sigma.max() / 3)))
-        log_weight = np.zeros(len(nodes))
-    else:
-        nodes, log_weight = directions.seen_at(look.attitude)
+    nodes, log_weight = directions.seen_at(look.attitude)
     if not len(nodes):
         return None
+    sigma = sigma_at_nodes(image)
+    if directions.attitude is None:
+        nodes = np.flatnonzero(sigma >= min(sigma.max(), _NOISE_SIGMA))
+        log_weight = log_weight[nodes]
     sigma = unskewed(sigma[nodes], everywhere.open_area[nodes], look.exposure.counts.sum())
     scores = score_of(sigma) + log_weight
     high = scores >= scores.max() - _DEPTH
@@ -186,9 +186,7 @@ def _log_odds(picture: Picture) -> float:
 
 def _chance_of_any(winner: Picture, first: IntArray, stop: IntArray, log_odds: FloatArray) -> float:
     """Return the chance that noise reaches its `log_odds` in any image. Those that overlap share noise."""
-    sigma, directions = float(sigma_of(np.array(winner.score))), winner.directions
-    geometry = winner.look.exposure.geometry
-    log_trials = directions.log_trials(sigma) if directions else log_directions(geometry, sigma)
+    log_trials = winner.directions.log_trials(float(sigma_of(np.array(winner.score))))
     # The field is taken for that many independent directions.
     log_rate = log_odds - log_trials
     log_each = np.where(log_rate < -20, log_rate, np.log(-np.expm1(-np.exp(log_rate.clip(-20, 2)))))
@@ -204,6 +202,5 @@ def _joint(picture: Picture, trials: Trials) -> FloatArray:
     contrast = nodes.contrast[picture.nodes] * noise
     rate = np.minimum(trials.sigma[picture.trial], picture.sigma.clip(0) / contrast + _UNCODED_SIGMA)
     both = (rate + contrast * picture.sigma) / np.hypot(1, contrast)
-    log_prior = picture.log_weight if picture.directions else np.log(nodes.solid_angle_sr[picture.nodes])
-    joint: FloatArray = score_of(both) - np.log(np.hypot(1, contrast) / noise) + log_prior
+    joint: FloatArray = score_of(both) - np.log(np.hypot(1, contrast) / noise) + picture.log_weight
     return joint + float(trials.log_prior[picture.trial])

@@ -12,7 +12,7 @@ from scipy.special import ndtri, stdtr
 
 from shadowgram.arrays import FloatArray, IntArray
 from shadowgram.instrument.bands import finite_edges
-from shadowgram.targeted.curves import Excesses, LightCurve, Sums
+from shadowgram.targeted.curves import FAR, NEAR, Excesses, LightCurve, Sums
 from shadowgram.targeted.earlier import MISTAKEN
 from shadowgram.targeted.intervals import durations, log_chance_of_any, score_of, sigma_of, starts
 from shadowgram.trigger.timeline import SECOND, Interval
@@ -44,7 +44,7 @@ class Scatter(NamedTuple):
 
 
 class Scale(NamedTuple):
-    """One duration, and the light curve that is the quieter at it."""
+    """One duration, and the light curve and flanks that are the quietest at it."""
 
     slots: int
     sums: Sums
@@ -87,7 +87,11 @@ def weigh_rates(
     off_source_s = sum(_live_s(curves[0], span) for span in off_source)
     whole = Interval(curves[0].start, curves[0].start + len(curves[0].live_s))
     sampled = off_source if off_source_s >= _LEAST_OFF_SOURCE_S else [whole]
-    measured = [_measured(Sums(curve), durations(window), sampled, weights) for curve in curves]
+    measured = [
+        _measured(Sums(curve, flank), durations(window), sampled, weights)
+        for curve in curves
+        for flank in (NEAR, FAR)
+    ]
     chosen = [min(rivals, key=lambda each: each.noise) for rivals in zip(*measured, strict=True)]
 
     parts = [_trials(each.scale, window, weights) for each in chosen]
@@ -143,7 +147,7 @@ def _measured(sums: Sums, lengths: list[int], spans: list[Interval], weights: Fl
         sigma, samples = excesses.sigma(weights)[is_used], 0.7 * int(is_used.sum())
         if samples >= _FEWEST_SAMPLES:
             scatter = _scatter(sigma, samples, scatter, _is_sparse(excesses))
-            dispersion = float(excesses.dispersion[is_used].mean())
+            dispersion = float(np.median((excesses.dispersion * (1 + excesses.doubt))[is_used]))
         else:
             scatter = scatter._replace(variance=1 + (scatter.variance - 1) * slots / shorter)
         noise, shorter = dispersion * float(scatter.variance[0]), slots

@@ -15,6 +15,7 @@ from scipy.spatial.transform import Rotation
 
 from shadowgram.arrays import FloatArray
 from shadowgram.inference.imaging import SkyImage, source_at
+from shadowgram.inference.nuisance import Fit, Priors, Terms, fit
 from shadowgram.inference.position import Prior, locate_burst, with_burst
 from shadowgram.inference.posterior import Posterior
 from shadowgram.instrument.clock import utc_from_stream
@@ -22,7 +23,7 @@ from shadowgram.instrument.geometry import geometry_of
 from shadowgram.instrument.model import Instrument
 from shadowgram.targeted.directions import nodes_of, share_in_field
 from shadowgram.targeted.earlier import without_bursts
-from shadowgram.targeted.images import ImageEvidence, weigh_images
+from shadowgram.targeted.images import ImageEvidence, Picture, weigh_images
 from shadowgram.targeted.limits import CONFIDENCE, counts_limit, mean_area_cm2
 from shadowgram.targeted.observer import Observer
 from shadowgram.targeted.outlines import Outlined
@@ -41,6 +42,7 @@ _LEAST_IN_FIELD = 1e-3  # of a prior, for a search to be made
 _LEAST_P_VALUE = 1e-30  # no model of a real detector holds further
 _SAMPLED_ATTITUDES = 9
 _NARROW_NODES = 1500  # a prior with fewer is integrated without the image's help
+_OWN_SPECTRUM_SIGMA = 7.0
 _SHARPEST_PRIOR = 0.01  # of the resolution
 _SIGMAS_TO_68 = 1.516  # of a round Gaussian
 
@@ -151,11 +153,11 @@ class Searcher:
         self, fields: dict[str, Any], observer: Observer, images: ImageEvidence, prior: SkyPrior | None
     ) -> Outcome:
         picture, look, outside = images.best, images.best.look, None
-        if prior and picture.directions:
+        if prior:
             nodes, _ = picture.directions.seen_at(look.attitude)
             support = nodes_of(self._geometry).vectors[nodes] if len(nodes) < _NARROW_NODES else None
             outside = Prior(lambda vectors: prior.log_density(vectors @ look.attitude.T), support)
-        best, image = with_burst(look.fit, images.vector), SkyImage(look.fit, picture.spectrum)
+        best, image = _fitted(picture, images.vector), SkyImage(look.fit, picture.spectrum)
         posterior = locate_burst(best, images.vector, self._settings.method, image, outside)
         fields["image_snr"] = rounded(source_at(look.fit, peak_of(posterior), picture.spectrum).sigma)
         fields["systematic_included"] = self._systematic_deg > 0
@@ -188,6 +190,17 @@ def combined(rate_p: float, floor: float, image_p: float) -> float:
     """Return the chance of so small a product of two independent p-values, the first raised to `floor`."""
     product = rate_p * image_p
     return product * (1 - math.log(max(product, floor)))
+
+
+def _fitted(picture: Picture, vector: FloatArray) -> Fit:
+    """Return the fit with the burst. A weak one keeps the rates' spectrum: its own would flatter its peak."""
+    free = with_burst(picture.look.fit, vector)
+    if picture.score > _OWN_SPECTRUM_SIGMA**2 / 2:
+        return free
+    patterns, priors = free.terms
+    flux = picture.spectrum[None] * (free.flux[-1].sum() + 1e-9)
+    held = Priors(*(each[:-1] for each in priors)) + Priors.about(flux, flux / 20 + 1e-12)
+    return fit(free.exposure, Terms(patterns, held), np.vstack([free.flux[:-1], flux]))
 
 
 def _significance(rates: RateEvidence, images: ImageEvidence | None, target: Target) -> dict[str, Any]:
