@@ -6,10 +6,24 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from shadowgram_protocol.batch import MalformedBatchError, PhotonBatch
     from shadowgram_protocol.messages import Alert, Candidate, Heartbeat
+    from shadowgram_protocol.search_client import QueueFullError, SearchClient
+    from shadowgram_protocol.searches import SearchRequest, SearchResult
     from shadowgram_protocol.sender import Sender
     from shadowgram_protocol.subscriber import Subscriber
 
-__all__ = ["Alert", "Candidate", "Heartbeat", "MalformedBatchError", "PhotonBatch", "Sender", "Subscriber"]
+__all__ = [
+    "Alert",
+    "Candidate",
+    "Heartbeat",
+    "MalformedBatchError",
+    "PhotonBatch",
+    "QueueFullError",
+    "SearchClient",
+    "SearchRequest",
+    "SearchResult",
+    "Sender",
+    "Subscriber",
+]
 
 # Imported on first use, so that a subscriber does not wait for numpy.
 _HOMES = {
@@ -18,6 +32,10 @@ _HOMES = {
     "Heartbeat": "messages",
     "MalformedBatchError": "batch",
     "PhotonBatch": "batch",
+    "QueueFullError": "search_client",
+    "SearchClient": "search_client",
+    "SearchRequest": "searches",
+    "SearchResult": "searches",
     "Sender": "sender",
     "Subscriber": "subscriber",
 }

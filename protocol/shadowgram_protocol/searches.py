@@ -60,6 +60,8 @@ class SearchRequest(Citation):
     """Probability within ra_dec_error."""
     healpix_file: str | None = Field(default=None, repr=False)
     """A HEALPix map of the outside position, a FITS file in base64."""
+    sky_map: bool = False
+    """Make the result's own map, however weak its source is."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -67,7 +69,7 @@ class SearchRequest(Citation):
             raise ValueError(f"the time {self.at:g} s is more than 300 years from the epoch")
         if not 0 < (window_s := self.before_s + self.after_s) <= MAX_WINDOW_S:
             raise ValueError(
-                f"before and after must add up to more than 0 and at most {MAX_WINDOW_S:g} s, not {window_s:g}"
+                f"before and after must add up to between 0 and {MAX_WINDOW_S:g} s, not {window_s:g}"
             )
         if abs(self.before_s) > 1e6:
             raise ValueError("the window must lie within a million seconds of the time")
@@ -117,7 +119,7 @@ class SearchResult(Citation):
     live_fraction: Share | None = None
     """The share of the window in which photons were taken."""
     prior_in_field: Share | None = None
-    """The outside position's probability in the field, averaged over the live time. Left out if none was used."""
+    """The outside position's probability in the field, averaged over the live time, if one was used."""
 
     p_value: Share = 1.0
     """Chance that a window with no burst gives as much evidence, with all trials counted."""

@@ -103,6 +103,14 @@ class SkyMapSettings(_Table):
     url: Url | None = None  # of the HTTP port, for subscribers
 
 
+class SearchSettings(_Table):
+    """The `[searches]` table: targeted searches that subscribers ask for."""
+
+    queue: int = Field(default=32, ge=0, le=1000)  # that may wait; 0 refuses them all
+    wait_s: float = Field(default=600, ge=0)  # of the wall clock, for photons that have not come
+    keep_mb: float = Field(default=200, gt=0)  # cap on the saved results and their maps
+
+
 class CurveSettings(_Table):
     """The `[curve]` table: the daemon's secret key, and the public keys of those whom it admits."""
 
@@ -129,6 +137,7 @@ class Config(_Table):
     stream: StreamSettings = StreamSettings()
     recording: RecordingSettings = RecordingSettings()
     sky_maps: SkyMapSettings = SkyMapSettings()
+    searches: SearchSettings = SearchSettings()
     curve: CurveSettings | None = None
 
     @model_validator(mode="before")

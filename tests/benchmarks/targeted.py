@@ -3,6 +3,7 @@
 python -m tests.benchmarks.targeted empty steady|crowded|scanning|bat [TIMES] [REACH_S]
 python -m tests.benchmarks.targeted bursts steady|crowded|scanning [BURSTS] [SNR] [PER_STREAM]
 python -m tests.benchmarks.targeted speed
+python -m tests.benchmarks.targeted latency
 Put the name of a preset last to use it in place of the 80 x 80 camera.
 """
 
@@ -10,7 +11,10 @@ import math
 import os
 import sys
 import tempfile
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
@@ -24,8 +28,10 @@ from shadowgram.simulation import Scenario, simulate
 from shadowgram.simulation.pointing import Pointing
 from shadowgram.targeted.searcher import Outcome, Searcher
 from shadowgram.targeted.streams import Setup
-from shadowgram_protocol.searches import SearchRequest, SearchResult
+from shadowgram_protocol import SearchClient, SearchRequest, SearchResult
 from tests import skies
+from tests.benchmarks import alert_latency
+from tests.benchmarks.live import live_daemon
 
 DATA = Path(os.environ.get("SHADOWGRAM_DATA", "../shared/data"))
 RATE_HZ, LEAD_S = 1500, 30
@@ -80,7 +86,7 @@ def empty(instrument, name, count=1000, reach_s=2.0):
 
 
 def bursts(instrument, name, count=200, snr=4.7, per_stream=1):
-    """With several bursts to a stream, 30 s apart, the earlier ones lie in the later ones' off-source time."""
+    """Several bursts in a stream are 30 s apart, so that they lie in each other's off-source time."""
     rng, rows = np.random.default_rng(2), []
     times = LEAD_S + 30.0 * np.arange(per_stream)
     while len(rows) < count:
@@ -136,9 +142,38 @@ def speed(instrument):
         )
 
 
+def latency(_):
+    """The latency of alerts, first alone and then while the daemon is never without a search to run."""
+    instrument = load_instrument("hete-wxm")
+    batches, stopping = alert_latency.telemetry(instrument, 12, 20), threading.Event()
+
+    def ask(client):
+        searches = 0
+        while not stopping.is_set():
+            searches += client.search(15, before_s=2, after_s=2).status == "searched"
+        return searches
+
+    @contextmanager
+    def busy_daemon(name):
+        with live_daemon(name) as daemon, ThreadPoolExecutor(1) as pool:
+            asking = pool.submit(ask, SearchClient(daemon.query))
+            yield daemon
+            stopping.set()
+            print(f"{asking.result()} searches ran")
+
+    for name, daemon in (("alone", live_daemon), ("with searches", busy_daemon)):
+        with mock.patch.object(alert_latency, "live_daemon", daemon):
+            measured = alert_latency.latencies_ms(instrument, batches)
+        print(
+            f"{name}: {len(measured)} alerts, median {np.median(measured):.0f}, most {max(measured):.0f} ms"
+        )
+
+
 if __name__ == "__main__":
     what, *words = sys.argv[1:]
     preset = words.pop() if words and "-" in words[-1] else None
     with tempfile.TemporaryDirectory() as folder:
         camera = load_instrument(preset) if preset else skies.square(Path(folder))
-        {"empty": empty, "bursts": bursts, "speed": speed}[what](camera, *words[:1], *map(float, words[1:]))
+        {"empty": empty, "bursts": bursts, "speed": speed, "latency": latency}[what](
+            camera, *words[:1], *map(float, words[1:])
+        )

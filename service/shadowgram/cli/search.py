@@ -1,6 +1,8 @@
 """`shadowgram search`: at given times, in files or in a daemon's photons."""
 
 import base64
+from collections import deque
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -15,12 +17,14 @@ from shadowgram.cli.inputs import (
     parse_epoch,
     parse_numbers,
 )
-from shadowgram.cli.options import ConfigFile
+from shadowgram.cli.options import ConfigFile, Key, ServerKey
 from shadowgram.cli.progress import show_progress
 from shadowgram.errors import InputError
 
 if TYPE_CHECKING:
-    from shadowgram_protocol.searches import SearchResult
+    from shadowgram_protocol import SearchClient, SearchRequest, SearchResult
+
+_ASKED_AHEAD = 4
 
 Before = Annotated[float, Option(metavar="S", help="The window starts this long before each time.")]
 After = Annotated[float, Option(metavar="S", help="It ends this long after it.")]
@@ -50,6 +54,11 @@ def search(
     epoch: Epoch = None,
     attitude: Attitude = None,
     attitude_file: AttitudeFile = None,
+    query: Annotated[
+        str | None, Option(metavar="EP", help="Ask the daemon at this query endpoint, in place of files.")
+    ] = None,
+    key: Key = None,
+    server_key: ServerKey = None,
 ) -> None:
     """Search around given times, below the trigger's threshold, and print one JSON result for each."""
     from shadowgram.outputs.files import make_folder
@@ -57,10 +66,21 @@ def search(
 
     position = None if circle is None else parse_numbers("--circle", circle, "RA,DEC,RADIUS")
     requests = requests_for(at, before, after, position, prior_map)
-    if not files:
-        raise InputError("give the files to search")
+    if bool(files) == (query is not None):
+        raise InputError("give either the files to search, or --query for a daemon's photons")
     if sky_maps:
         make_folder(sky_maps)
+    if query is not None:
+        if epoch or attitude or attitude_file:
+            raise InputError(
+                "--epoch and the attitude do not go with --query: the daemon's stream has its own"
+            )
+        from shadowgram_protocol import SearchClient
+
+        requests = [request.model_copy(update={"sky_map": bool(sky_maps)}) for request in requests]
+        for result in _from_daemon(SearchClient(query, key=key, server_key=server_key), requests):
+            _give(result, sky_maps)
+        return
 
     from shadowgram.config import load_config
     from shadowgram.instrument.model import load_instrument
@@ -74,9 +94,30 @@ def search(
     model = load_instrument(settings.instrument)
     epoch_tai_ns, history = parse_epoch(epoch), parse_attitude(attitude, attitude_file)
     with show_progress("searching") as progress:
-        batches = read_batches(files, model, epoch_tai_ns=epoch_tai_ns, attitude=history, progress=progress)
+        batches = read_batches(
+            files or [], model, epoch_tai_ns=epoch_tai_ns, attitude=history, progress=progress
+        )
         for outcome in search_batches(batches, model, settings, requests):
             _give(with_sky_map(outcome) if sky_maps else outcome.message, sky_maps)
+
+
+def _from_daemon(client: "SearchClient", requests: list["SearchRequest"]) -> Iterator["SearchResult"]:
+    """Yield the results in order. A few are asked for ahead, and the rest of the queue is left to others."""
+    from shadowgram_protocol import QueueFullError
+
+    unasked, asked = deque(requests), deque[int]()
+    try:
+        while unasked or asked:
+            try:
+                while unasked and len(asked) < _ASKED_AHEAD:
+                    asked.append(client.submit(unasked[0]))
+                    unasked.popleft()
+            except QueueFullError:
+                if not asked:
+                    raise
+            yield client.result(asked.popleft(), sky_map=requests[0].sky_map)
+    except ValueError as error:
+        raise InputError(f"the daemon refuses: {error}") from None
 
 
 def _give(result: "SearchResult", sky_maps: Path | None) -> None:

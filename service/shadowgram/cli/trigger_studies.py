@@ -61,34 +61,36 @@ def sensitivity(
     workers: Processes = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Draw the share of bursts that are placed against their fluence."""
+    """Draw the share of bursts that are placed against their fluence: blind, and at a known time."""
     from shadowgram.instrument.model import load_instrument
-    from shadowgram.studies.sensitivity import Population, draw_efficiency, measure_efficiency
+    from shadowgram.studies import sensitivity as study
 
     durations = duration or [0.2, 20.0]
     _check_numbers(*durations, background_rate, max_theta)
     model = load_instrument(instrument)
+    searches: dict[str, study.Search] = {"blind": study.pipeline_search, "targeted": study.targeted_search}
     with running("streams", out, workers, scheduler) as pool:
-        curves = {
-            seconds: measure_efficiency(
-                model, Population(seconds, background_rate, max_theta), bursts, seed, pool
-            )
+        panels = {
+            seconds: {
+                name: study.measure_efficiency(
+                    model, study.Population(seconds, background_rate, max_theta), bursts, seed, pool, search
+                )
+                for name, search in searches.items()
+            }
             for seconds in durations
         }
     print_table(
-        ["duration (s)", "counts for 50%"], [[seconds, curve.fit()[0]] for seconds, curve in curves.items()]
+        ["duration (s)", "counts for 50%", "at a known time"],
+        [[seconds, *(curve.fit()[0] for curve in curves.values())] for seconds, curves in panels.items()],
     )
-    rows = [
-        {"duration_s": s, "counts_for_half": curve.fit()[0], "points": curve.binned()}
-        for s, curve in curves.items()
-    ]
-    results = {"instrument": model.name, "seed": seed, "background_hz": background_rate, "curves": rows}
-    save(
-        out,
-        "sensitivity",
-        results,
-        draw_efficiency([(f"{s:g} s bursts", {model.name: c}) for s, c in curves.items()]),
-    )
+    results: dict[str, object] = {"instrument": model.name, "seed": seed, "background_hz": background_rate}
+    for key, name in (("curves", "blind"), ("targeted_curves", "targeted")):
+        results[key] = [
+            {"duration_s": s, "counts_for_half": curves[name].fit()[0], "points": curves[name].binned()}
+            for s, curves in panels.items()
+        ]
+    titled = [(f"{model.name}, {s:g} s bursts", curves) for s, curves in panels.items()]
+    save(out, "sensitivity", results, study.draw_efficiency(titled))
 
 
 def _check_numbers(*numbers: float) -> None:

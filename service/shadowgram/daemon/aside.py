@@ -102,6 +102,8 @@ def _work(pipe: Connection) -> NoReturn:
         # A terminal or systemd signals both of us, and the daemon still has maps to finish.
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.SIG_IGN)
+        # Another thread may have held the log's lock at the fork.
+        structlog.configure(logger_factory=structlog.ReturnLoggerFactory())
         os.nice(_NICENESS)
         while True:
             function, args, kwargs = pipe.recv()

@@ -12,6 +12,7 @@ import zmq
 from shadowgram.daemon.journal import Journal
 from shadowgram.daemon.sockets import Sockets, address_of
 from shadowgram_protocol.messages import Alert, Candidate, Heartbeat
+from shadowgram_protocol.searches import SearchResult
 
 _MAX_OPEN_IDS = 1000
 
@@ -56,6 +57,11 @@ class Publisher:
         with self._numbering:
             if self._last_records.get(alert.id) == alert.record_number:
                 self._release(self._numbered(alert.model_copy(update={"alert_type": "update"}), alert.id))
+
+    def announce(self, result: str) -> None:
+        """Send the JSON of a targeted search's result."""
+        with self._sending:
+            self._send(SearchResult.topic, result)
 
     def beat(self, describe: Callable[[], Heartbeat]) -> None:
         """Send a heartbeat, made while no alert can overtake it."""

@@ -10,6 +10,7 @@ from pydantic import ValidationError
 from shadowgram.daemon.journal import Journal
 from shadowgram.daemon.sockets import Sockets, address_of, discard_frames
 from shadowgram.errors import InputError, explain
+from shadowgram_protocol import searches
 from shadowgram_protocol.messages import Heartbeat, Message
 from shadowgram_protocol.queries import MAX_PAGE, AlertsRequest
 
@@ -34,7 +35,12 @@ class Queries:
         self._journal = journal
         self._is_discarding = False
         self._socket = sockets.bind(
-            zmq.ROUTER, endpoint, "subscribers", sndhwm=8, rcvhwm=8, maxmsgsize=MAX_REQUEST_BYTES
+            zmq.ROUTER,
+            endpoint,
+            "subscribers",
+            sndhwm=8,
+            rcvhwm=8,
+            maxmsgsize=searches.MAX_REQUEST_BYTES + 1024,
         )
         self.endpoint = address_of(self._socket)
         self.handlers: dict[str, Callable[[bytes], str]] = {
@@ -53,7 +59,7 @@ class Queries:
             while self._socket.getsockopt(zmq.RCVMORE) and len(frames) <= MAX_REQUEST_FRAMES:
                 frames.append(self._socket.recv())
             self._is_discarding = bool(self._socket.getsockopt(zmq.RCVMORE))
-            if len(frames) > MAX_REQUEST_FRAMES or sum(map(len, frames)) > MAX_REQUEST_BYTES:
+            if len(frames) > MAX_REQUEST_FRAMES or _is_too_long(frames):
                 delimiter = [b""] if frames[0] == b"" else []  # which a REQ socket insists on
                 self._socket.send_multipart([client, *delimiter, _TOO_LARGE])
             else:
@@ -78,3 +84,10 @@ class Queries:
         # Joined as text: each alert goes out to the byte as it was published.
         head = f'"journal_id":"{self._journal.id}","since":{request.since},"sequence":{sequence}'
         return f'{{{head},"alerts":[{",".join(alerts)}]}}'
+
+
+def _is_too_long(frames: list[bytes]) -> bool:
+    """Only a search's request, which may carry a map, is let off the limit. Its envelope is not."""
+    if sum(map(len, frames)) <= MAX_REQUEST_BYTES:
+        return False
+    return sum(map(len, frames[:-1])) > MAX_REQUEST_BYTES or b'"healpix_file"' not in frames[-1]

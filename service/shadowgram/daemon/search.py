@@ -11,6 +11,7 @@ import structlog
 
 from shadowgram.config import Config
 from shadowgram.daemon.health import Health
+from shadowgram.daemon.held import Held
 from shadowgram.daemon.intake import Arrival
 from shadowgram.daemon.recorder import AlertRecorder, InputRecorder
 from shadowgram.daemon.snapshots import restore_snapshot, save_snapshot
@@ -19,6 +20,7 @@ from shadowgram.pipeline import Notice, Pipeline, Status, View
 from shadowgram_protocol.messages import Alert
 
 STUCK_S = 30.0
+SILENCE_S = 3.0  # of the wall clock, after which the senders are taken to have gone
 SNAPSHOT_EVERY_S = 5.0  # of stream time
 _REFRESH_S = 0.05
 _VIEW_S = 0.5
@@ -50,6 +52,9 @@ class Search:
         self._saved_stream_time = self._saved_s = -math.inf
         self._view, self._viewed_s = self._pipeline.view(), -math.inf
         self._view_is_current = threading.Event()  # cleared by whoever wants a newer one
+        self._silent_from_s = math.inf
+        self.is_silent = False
+        self.held = Held(config.recording.memory_mb * 1e6)
         self.status: Status = self._pipeline.status()
         """As of a moment ago."""
 
@@ -80,11 +85,23 @@ class Search:
         """Search one batch, and publish what it decides."""
         self._input.add(arrival.frame)
         self._around_alerts.add(arrival)
+        self.held.add(arrival)
+        # A sender of long batches is silent between any two.
+        span_s = min(arrival.batch.stop - arrival.batch.start, STUCK_S)
+        self.is_silent, self._silent_from_s = False, arrival.monotonic_s + max(SILENCE_S, 1.5 * span_s)
         self._advance(partial(self._pipeline.process, arrival.batch), arrival.monotonic_s)
         if arrival.batch.final or time.monotonic() - self._refreshed_s > _REFRESH_S:
             self.refresh()
             if arrival.batch.final and self.status.state == "waiting":
                 self._around_alerts.forget()
+
+    def idle(self) -> None:
+        """Use a moment without batches. After a silence, bursts in progress get their last records."""
+        has_fallen_silent = not self.is_silent and time.monotonic() > self._silent_from_s
+        if has_fallen_silent:
+            self._advance(self._pipeline.finish_bursts, time.monotonic())
+        self.refresh()
+        self.is_silent |= has_fallen_silent
 
     def refresh(self) -> None:
         """Bring `status` up to date, and save the background if it is due."""

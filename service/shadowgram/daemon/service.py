@@ -5,7 +5,9 @@ calling thread   queue -> pipeline -> journal -> publish socket
 desk thread      heartbeats and queries
 journal thread   saves what a full disk held back, and watches the file
 workers          one writes recordings and snapshots, one runs the listeners
+searches thread  waits for the photons of targeted searches, and publishes their results
 second process   computes sky maps, and what the page shows
+third process    runs targeted searches
 """
 
 import gc
@@ -31,6 +33,8 @@ from shadowgram.daemon.parts import Parts
 from shadowgram.daemon.publisher import Publisher
 from shadowgram.daemon.queries import Queries
 from shadowgram.daemon.search import Search
+from shadowgram.daemon.searchqueue import SearchQueue
+from shadowgram.daemon.searchstore import SearchStore
 from shadowgram.daemon.skymaps import SkyMaps
 from shadowgram.daemon.sockets import Sockets
 from shadowgram.daemon.state import lock_state_dir
@@ -38,6 +42,7 @@ from shadowgram.daemon.worker import Worker
 from shadowgram.instrument.model import Instrument
 from shadowgram.pipeline import Notice, Pipeline
 from shadowgram.recordings.catalogue import read_catalogue
+from shadowgram.targeted.streams import Setup
 from shadowgram_protocol.messages import Alert, Heartbeat
 
 HEARTBEAT_S = 1.0
@@ -82,6 +87,18 @@ class Daemon:
             self._outputs = stack.enter_context(closing(Worker("outputs", self.health)))
             disk = stack.enter_context(closing(Worker("disk", self.health)))
             self.search = Search(config, make_pipeline, self._publish, disk, self.health)
+            self._searching_aside = stack.enter_context(closing(Aside()))
+            self.searches = SearchQueue(
+                config,
+                Setup(instrument, config.trigger, config.stream, catalogue),
+                stack.enter_context(closing(SearchStore(config.state_dir, config.searches.keep_mb * 1e6))),
+                self.search,
+                self._searching_aside,
+                self.publisher.announce,
+                self.health,
+            )
+            self.queries.handlers |= self.searches.handlers
+            self._threads.append(("searches", partial(self.searches.work, self.ready)))
             if config.http is not None:
                 self._bind_http(config.http, stack)
             self._resources = stack.pop_all()
@@ -131,7 +148,12 @@ class Daemon:
             rate_hz=_known(status.rate_hz),
             background_hz=_known(status.background_hz),
             masked_bins=status.masked_bins,
-            counters={**self.search.counters, **self.intake.counters, **self.publisher.counters},
+            counters={
+                **self.search.counters,
+                **self.intake.counters,
+                **self.publisher.counters,
+                **self.searches.counters,
+            },
             query_endpoint=self.queries.endpoint,
         )
 
@@ -141,7 +163,7 @@ class Daemon:
             if arrival := self.intake.take():
                 self.search.process(arrival)
             else:
-                self.search.refresh()
+                self.search.idle()
             if time.monotonic() - watchdog_s > HEARTBEAT_S:
                 watchdog_s = time.monotonic()
                 systemd.notify("WATCHDOG=1")
@@ -170,6 +192,7 @@ class Daemon:
         # What exists now stays for good, and a collection that walked through it would delay an alert.
         gc.freeze()
         self._aside.start()
+        self._searching_aside.start()
         self.ready.set()
         systemd.notify("READY=1")
         log.info(

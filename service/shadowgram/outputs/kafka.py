@@ -1,18 +1,19 @@
-"""Relaying a daemon's journal to a Kafka topic, at least once."""
+"""Kafka: relaying a daemon's journal to a topic, and reading notices, each at least once."""
 
 import logging
 import math
 import re
 import ssl
 import time
-from collections.abc import Callable, Mapping
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Literal, NoReturn
 
 import certifi
 import structlog
-from confluent_kafka import KafkaError, KafkaException, Producer
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 from pydantic import BaseModel, Field, ValidationError
 
 from shadowgram.errors import InputError, explain
@@ -35,6 +36,11 @@ _DEFAULTS = {
 }
 # The guarantee rests on these: every replica has the alert, and no outage is too long.
 _FIXED = {"acks": "all", "message.timeout.ms": 0, "delivery.report.only.error": False}
+_FEED_DEFAULTS = {
+    "client.id": "shadowgram",
+    "max.poll.interval.ms": 86_400_000,  # a notice may wait for a daemon that is down
+    "reconnect.backoff.max.ms": 1000,
+}
 
 log = structlog.get_logger()
 
@@ -47,11 +53,10 @@ class Bookmark(BaseModel):
     sequence: int = Field(ge=0, lt=2**63)
 
 
-class Topic:
-    """A Kafka topic. `properties` are librdkafka's, and must name the brokers."""
+class _Reports:
+    """What a client of Kafka says has gone wrong. Each kind of failure is logged once a minute."""
 
-    def __init__(self, name: str, properties: Mapping[str, object]) -> None:
-        self._name = name
+    def __init__(self) -> None:
         self._logged_s: dict[object, float] = {}
         self._fatal: KafkaError | None = None
         logger = logging.Logger("kafka")
@@ -60,10 +65,63 @@ class Topic:
         logger.addFilter(
             lambda line: self._is_news(line.args[0] if isinstance(line.args, tuple) else line.msg)
         )
-        reports = {"logger": logger, "error_cb": self._note_error}
+        self.properties: dict[str, object] = {"logger": logger, "error_cb": self.note}
+
+    def check(self) -> None:
+        """Raise `InputError` for what can never be put right."""
+        if self._fatal is not None:
+            raise InputError(f"Kafka: {self._fatal.str()}")
+
+    def note(self, error: KafkaError) -> None:
+        if error.fatal():
+            self._fatal = error
+        if self._is_news(error.code()):
+            log.error("Kafka is failing", cause=error.str())
+
+    def _is_news(self, kind: object) -> bool:
+        if is_news := time.monotonic() - self._logged_s.get(kind, -math.inf) > _REPEAT_LOG_S:
+            self._logged_s[kind] = time.monotonic()
+        return is_news
+
+
+class Feed:
+    """The messages of some topics. Without a `group.id` among the `properties`, only those from now on."""
+
+    def __init__(self, topics: Sequence[str], properties: Mapping[str, object]) -> None:
+        self._reports = _Reports()
+        given = {"group.id": f"shadowgram-{uuid.uuid4()}", **_authorities(properties), **properties}
+        try:
+            self._consumer = Consumer(
+                {**_FEED_DEFAULTS, **given, "enable.auto.offset.store": False, **self._reports.properties}
+            )
+            self._consumer.subscribe(list(topics))
+        except KafkaException as error:
+            raise InputError(f"Kafka's properties: {error.args[0].str()}") from None
+
+    def __iter__(self) -> Iterator[bytes]:
+        """Yield them for ever. One counts as read only once the next is asked for."""
+        try:
+            while True:
+                message = self._consumer.poll(_POLL_S)
+                self._reports.check()
+                if message is not None and (error := message.error()):
+                    self._reports.note(error)
+                elif message is not None:
+                    yield message.value() or b""
+                    with suppress(KafkaException):  # the partition has gone to another reader
+                        self._consumer.store_offsets(message)
+        finally:
+            self._consumer.close()
+
+
+class Topic:
+    """A Kafka topic. `properties` are librdkafka's, and must name the brokers."""
+
+    def __init__(self, name: str, properties: Mapping[str, object]) -> None:
+        self._name, self._reports = name, _Reports()
         try:
             self._producer = Producer(
-                {**_DEFAULTS, **_authorities(properties), **properties, **_FIXED, **reports}
+                {**_DEFAULTS, **_authorities(properties), **properties, **_FIXED, **self._reports.properties}
             )
         except KafkaException as error:
             raise InputError(f"Kafka's properties: {error.args[0].str()}") from None
@@ -71,8 +129,7 @@ class Topic:
     def poll(self) -> None:
         """Log what has gone wrong since the last call. What can never be put right is an `InputError`."""
         self._producer.poll(0)
-        if self._fatal is not None:
-            raise InputError(f"Kafka: {self._fatal.str()}")
+        self._reports.check()
 
     def deliver(self, alert: Alert) -> None:
         """Return once the brokers have `alert`, however long that takes. A refusal is an `InputError`."""
@@ -90,17 +147,6 @@ class Topic:
             errors.append(error.args[0])
         if refusal := errors[-1]:
             raise InputError(f"the topic {self._name} refused alert {alert.sequence}: {refusal.str()}")
-
-    def _note_error(self, error: KafkaError) -> None:
-        if error.fatal():
-            self._fatal = error
-        if self._is_news(error.code()):
-            log.error("Kafka is failing", cause=error.str())
-
-    def _is_news(self, kind: object) -> bool:
-        if is_news := time.monotonic() - self._logged_s.get(kind, -math.inf) > _REPEAT_LOG_S:
-            self._logged_s[kind] = time.monotonic()
-        return is_news
 
 
 def _authorities(properties: Mapping[str, object]) -> dict[str, str]:

@@ -6,6 +6,7 @@ from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 from pydantic_core import core_schema
 
 from shadowgram_protocol.messages import Alert, Candidate, Heartbeat
+from shadowgram_protocol.searches import SearchResult
 
 _SKY_POSITION = ["ra", "dec", "ra_dec_error"]
 _POSITION = ["instrument_theta", "instrument_phi", "containment_probability", "posterior_method", "regions"]
@@ -20,7 +21,7 @@ _ALERT_RULES = {
 }
 
 
-def json_schema(model: type[Alert | Candidate | Heartbeat]) -> dict[str, Any]:
+def json_schema(model: type[Alert | Candidate | Heartbeat | SearchResult]) -> dict[str, Any]:
     """Return the schema of what this release publishes, which has no null and no unknown field."""
     schema = model.model_json_schema(schema_generator=_AsPublished)
     return {"$schema": _AsPublished.schema_dialect} | schema | (_ALERT_RULES if model is Alert else {})

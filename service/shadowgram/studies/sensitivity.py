@@ -11,12 +11,14 @@ from scipy.special import log_ndtr, ndtr
 
 from shadowgram.arrays import FloatArray
 from shadowgram.instrument.model import Instrument
-from shadowgram.simulation import Scenario
+from shadowgram.simulation import Scenario, simulate
 from shadowgram.simulation.stream import counts_for_snr
 from shadowgram.studies.figures import new_figure
-from shadowgram.studies.streams import alert_for, last_records, random_burst, search_stream
+from shadowgram.studies.streams import alert_for, is_placed, last_records, random_burst, search_stream
 from shadowgram.studies.workers import Workers
+from shadowgram.targeted.streams import Setup
 from shadowgram.trigger.settings import TriggerSettings
+from shadowgram_protocol.searches import MAX_WINDOW_S, SearchRequest
 
 # Says of each burst of a scenario whether it was placed.
 Search = Callable[[Instrument, Scenario, np.random.Generator], list[bool]]
@@ -25,6 +27,7 @@ _BURSTS_PER_STREAM = 10
 _QUIET_S = 120.0  # before the first burst
 _SNR_RANGE = (3.0, 12.0)
 _POINTS = 10
+_TARGETED_REACH_S, _TARGETED_P_VALUE = 2.0, 0.01
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,25 @@ def pipeline_search(
     """Return whether the pipeline places each burst."""
     records = last_records(search_stream(instrument, scenario, rng, settings))
     return [alert_for(instrument, burst, records) is not None for burst in scenario.bursts]
+
+
+def targeted_search(instrument: Instrument, scenario: Scenario, rng: np.random.Generator) -> list[bool]:
+    """Return whether a search at each burst's time, with no position given, finds it and places it."""
+    requests = [
+        SearchRequest(
+            at=round(burst.start_s),
+            before_s=_TARGETED_REACH_S,
+            after_s=min(max(_TARGETED_REACH_S, burst.duration_s), MAX_WINDOW_S - _TARGETED_REACH_S),
+        )
+        for burst in scenario.bursts
+    ]
+    outcomes = Setup(instrument).answers(simulate(instrument, scenario, rng), requests)
+    return [
+        outcome.message.p_value < _TARGETED_P_VALUE
+        and outcome.posterior is not None
+        and is_placed(instrument, burst, outcome.posterior.theta_deg, outcome.posterior.phi_deg)
+        for burst, outcome in zip(scenario.bursts, outcomes, strict=True)
+    ]
 
 
 def measure_efficiency(

@@ -128,7 +128,7 @@ class Directions:
         return cached_arrays(name, lambda: {"log_trials": self._measured(_IMAGES_OF_FIELD)})["log_trials"]
 
     def _measured(self, images: int) -> FloatArray:
-        """Return `log_trials` at each height, by the identity of `inference.trials`, with a threshold for each node."""
+        """Return `log_trials` by height, as `inference.trials` does, but with a threshold for each node."""
         geometry, rng, weight = self.geometry, np.random.default_rng(0), np.exp(self.log_weight)
         share, inverse = weight / weight.sum(), np.zeros(len(_HEIGHTS))
         if len(share) == 1:

@@ -41,7 +41,7 @@ def without_bursts(observer: Observer, window: Interval, curves: list[LightCurve
         if len(log_odds) < _MOST_IMAGES and not any(interval.overlaps(other) for other in log_odds):
             wide = Interval(interval.start - interval.slots // 2, interval.stop + interval.slots // 2)
             log_odds[wide] = _log_odds_of_source(observer, interval, rate_sigma)
-    # The mask shows only two faint bursts in three, so those that it shows speak for some that it leaves open.
+    # The mask shows only two faint bursts in three, so those speak for some that it leaves open.
     coded = sum(odds > _CODED_LOG_ODDS for odds in log_odds.values())
     is_kept = np.ones(len(curves[0].live_s), np.bool_)
     for wide in sorted(log_odds, key=log_odds.__getitem__, reverse=True)[: math.ceil(1.5 * coded)]:

@@ -197,7 +197,7 @@ def _chance_of_any(winner: Picture, first: IntArray, stop: IntArray, log_odds: F
 
 
 def _joint(picture: Picture, trials: Trials) -> FloatArray:
-    """Return the log posterior at a picture's nodes, of one source that makes both the peak and the excess."""
+    """Return the log posterior, by node, of one source that makes both the peak and the excess."""
     nodes, noise = nodes_of(picture.look.exposure.geometry), min(float(trials.noise[picture.trial]), 1e3)
     contrast = nodes.contrast[picture.nodes] * noise
     rate = np.minimum(trials.sigma[picture.trial], picture.sigma.clip(0) / contrast + _UNCODED_SIGMA)

@@ -1,5 +1,6 @@
 """HEALPix maps in FITS, multi-order or flat, as LIGO and Fermi publish them."""
 
+import base64
 import gzip
 import io
 import math
@@ -26,6 +27,15 @@ def read_map(path: Path) -> HealpixMap:
         return parse_map(path.read_bytes(), str(path))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
+
+
+def decode_map(text: str) -> HealpixMap:
+    """Return the map in a notice's `healpix_file`, or raise `InputError`."""
+    try:
+        content = base64.b64decode(text)
+    except ValueError:
+        raise InputError("healpix_file is not base64") from None
+    return parse_map(content, "healpix_file")
 
 
 def parse_map(content: bytes, name: str) -> HealpixMap:

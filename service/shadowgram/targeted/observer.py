@@ -54,7 +54,7 @@ class Observer:
         return deepcopy(self, {id(each): each for each in shared})
 
     def advance(self, batches: Sequence[PhotonBatch], stop: int, is_on_source: bool = False) -> None:
-        """Live through the seconds up to `stop`. Once there is a background, those on source stay out of it."""
+        """Live through the seconds up to `stop`. Those on source stay out of b, once there is one."""
         history = self.photons.history
         waiting = [batch for batch in reversed(batches) if batch.stop > self._received_s]
         while self.now < stop:

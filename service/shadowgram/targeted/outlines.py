@@ -1,4 +1,4 @@
-"""Credible regions that fit in a message. A weak source's have thousands of islands, and megabytes of rings."""
+"""Credible regions that fit in a message. A weak source's have thousands of islands."""
 
 from typing import NamedTuple
 
@@ -24,8 +24,8 @@ class Outline(NamedTuple):
 class Outlined:
     """Stands for a posterior in a message. Ask for its regions from the inside out.
 
-    A region with too long an outline gives way to the likeliest squares of a coarser grid. Those hold the same
-    probability and the regions before it, in a larger area.
+    A region with too long an outline gives way to the likeliest squares of a coarser grid. Those hold the
+    same probability and the regions before it, in a larger area.
     """
 
     def __init__(self, posterior: Posterior) -> None:

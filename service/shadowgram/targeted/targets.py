@@ -1,11 +1,8 @@
 """A request as a window of stream time, and the stretch of the stream that its answer depends on."""
 
-import base64
-import binascii
 import math
 from dataclasses import dataclass
 
-from shadowgram.errors import InputError
 from shadowgram.instrument.clock import epoch_from_iso
 from shadowgram.instrument.frames import vector_from_radec
 from shadowgram.targeted.intervals import SHORTEST
@@ -52,14 +49,9 @@ class Target:
 def prior_of(request: SearchRequest, blur_rad: float) -> SkyPrior | None:
     """Return the request's map, or else its circle widened by `blur_rad`. Raises `InputError`."""
     if request.healpix_file is not None:
-        from shadowgram.targeted.mapfiles import parse_map  # only a map needs astropy
+        from shadowgram.targeted.mapfiles import decode_map  # only a map needs astropy
 
-        try:
-            return parse_map(base64.b64decode(request.healpix_file), "healpix_file")
-        except (binascii.Error, ValueError) as error:
-            raise (
-                error if isinstance(error, InputError) else InputError("healpix_file is not base64")
-            ) from None
+        return decode_map(request.healpix_file)
     if request.ra is None or request.dec is None:
         return None
     centre = vector_from_radec(request.ra, request.dec)
