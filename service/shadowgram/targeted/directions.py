@@ -19,6 +19,7 @@ from shadowgram.targeted.priors import SkyPrior
 _DEPTH = 12.0  # below the best log weight, where a direction is left out
 _HEIGHTS = np.arange(-1.0, 8.0)  # in sigma, at the best direction
 _IMAGES, _IMAGES_OF_FIELD = 40, 160  # the latter are kept on disk
+_RIM = 0.02  # of the area, at the edge of the field that is searched
 _LOG_N_SLOPE = 1.5  # of the number of bursts against their counts, and so against the area that sees them
 
 
@@ -172,3 +173,8 @@ def whole_field(geometry: Geometry) -> Directions:
     nodes = nodes_of(geometry)
     weight = nodes.solid_angle_sr * nodes.open_area**_LOG_N_SLOPE
     return Directions(geometry, None, np.arange(len(weight)), np.log(weight / weight.max()))
+
+
+def log_bursts_per_sr(geometry: Geometry, vectors: FloatArray) -> FloatArray:
+    """Return the weights of `whole_field` as a density that is smooth, up to a constant."""
+    return _LOG_N_SLOPE * np.log(geometry.coded_fraction(vectors) + _RIM)

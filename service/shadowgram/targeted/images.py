@@ -25,10 +25,10 @@ from shadowgram.trigger.search.findings import Findings
 from shadowgram.trigger.search.look import Look
 from shadowgram.trigger.timeline import Interval
 
-_IMAGES, _IMAGES_PER_S, _MOST_IMAGES = 24, 2, 160
+_IMAGES, _IMAGES_PER_S, _MOST_IMAGES = 26, 1, 160
 _SLICES_PER_IMAGE = 6  # on average: a fast turn allows fewer images
 _FAINTEST_SIGMA = 4.0  # in steady rates, of a burst that the mask could show
-_LEADERS = 10  # intervals that are imaged however alike they are
+_LEADERS = 12  # intervals that are imaged however alike they are
 _ALIKE = 0.8  # the correlation above which a further interval adds nothing
 _DOUBTED, _DOUBTED_ODDS = 0.25, 4.0  # this share of the weight trusts no log odds above these
 _TESTED, _RIVALS = 4, 3  # images, and peaks in each, that get the exact test
@@ -36,6 +36,8 @@ _DEPTH = 7.0  # below an image's best score, where a direction no longer counts
 _NOISE_SIGMA = 2.0  # which some direction of a whole field always exceeds
 _SUSPECT_CHANCE = 0.3  # below which an image is checked for noisy bins and dimmed sources
 _UNCODED_SIGMA = 4.0  # an excess in rate that much beyond what the image shows is not the source's
+_AS_GOOD = 2.5  # in log evidence, below the best interval
+_SAME_PEAK = 0.9  # of its probability, which a neighbouring node of a peak gathers too
 _NEW_FIELD_RAD = math.radians(5)
 
 
@@ -97,11 +99,26 @@ def weigh_images(
     log_odds = _log_odds(pictures[winner]) - log_share[winner] + log_share
     p_value = _chance_of_any(pictures[winner], trials.first[imaged], trials.stop[imaged], log_odds)
 
-    joint = [_joint(picture, trials) for picture in pictures]
-    number = int(np.argmax([logsumexp(each) for each in joint]))
-    best = pictures[number]
-    vector = nodes_of(observer.photons.geometry).vectors[best.nodes[joint[number].argmax()]]
-    return ImageEvidence(p_value, best, vector)
+    return ImageEvidence(p_value, *_favoured(pictures, trials, log_share))
+
+
+def _favoured(pictures: list[Picture], trials: Trials, log_share: FloatArray) -> tuple[Picture, FloatArray]:
+    """Return an interval and a direction in it. The direction is the best of all the intervals together.
+
+    The interval in which its peak is highest would flatter that peak, so the rates choose among the good ones.
+    """
+    geometry, joint = pictures[0].look.exposure.geometry, [_joint(picture, trials) for picture in pictures]
+    evidence, nodes = np.array([logsumexp(each) for each in joint]), nodes_of(geometry).vectors
+    good = np.flatnonzero(evidence > evidence.max() - _AS_GOOD)
+    peaks = [nodes[pictures[n].nodes[joint[n].argmax()]] for n in good]
+    support = np.zeros(len(good))
+    for picture, log_posterior in zip(pictures, joint, strict=True):
+        on_sky, mass = nodes[picture.nodes] @ picture.look.attitude.T, np.exp(log_posterior - evidence.max())
+        for place, (number, peak) in enumerate(zip(good, peaks, strict=True)):
+            cosines = on_sky @ (pictures[number].look.attitude @ peak)
+            support[place] += mass[cosines > math.cos(geometry.resolution_rad)].sum()
+    place = int(np.argmax(np.where(support > _SAME_PEAK * support.max(), log_share[good], -np.inf)))
+    return pictures[good[place]], peaks[place]
 
 
 def _ranked(trials: Trials) -> tuple[IntArray, FloatArray]:

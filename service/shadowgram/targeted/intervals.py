@@ -9,22 +9,27 @@ from shadowgram.arrays import FloatArray, IntArray
 from shadowgram.trigger.timeline import SECOND, Interval
 
 SHORTEST, LONGEST = SECOND // 64, 64 * SECOND
-_STEPS = 4  # to a duration
-_DRAWS = 128  # which measure the overlap of the trials to about 7%
+# Durations to an octave, and starts to a duration. The shortest are most of the work, so they get fewer.
+_FINE, _COARSE, _FINE_FROM = (3, 8), (2, 4), SECOND // 8
+_DRAWS, _DRAWS_OF_MANY, _MANY = 128, 64, 3000  # which measure the overlap of the trials to about 10%
 
 
 def durations(window: Interval) -> list[int]:
-    """Return lengths in slots, two to an octave, up to the window's own."""
-    ladder = [base << octave for octave in range(16) for base in (SHORTEST, 3 * SHORTEST // 2)]
+    """Return lengths in slots, even in the logarithm, up to the window's own."""
+    ladder = [
+        round(base * 2 ** (step / _grid(base)[0]))
+        for base in (SHORTEST << octave for octave in range(16))
+        for step in range(_grid(base)[0])
+    ]
     longest = min(window.slots, LONGEST)
     return [*(slots for slots in ladder if slots < longest), longest]
 
 
-def starts(span: Interval, slots: int, steps: int = _STEPS) -> IntArray:
+def starts(span: Interval, slots: int, steps: int | None = None) -> IntArray:
     """Return evenly spread starts of intervals that reach both ends of `span`."""
     if span.slots < slots:
         return np.empty(0, np.int64)
-    count = math.ceil((span.slots - slots) / max(slots / steps, 1)) + 1
+    count = math.ceil((span.slots - slots) / max(slots / (steps or _grid(slots)[1]), 1)) + 1
     return span.start + np.linspace(0, span.slots - slots, count).round().astype(np.int64)
 
 
@@ -37,9 +42,10 @@ def log_chance_of_any(first: IntArray, stop: IntArray, sigma: FloatArray, mixes:
     edges, places = np.unique(np.concatenate([first, stop]), return_inverse=True)
     (left, right), widths = places.reshape(2, -1), np.diff(edges)
     rng, root, tails = np.random.default_rng(0), np.sqrt(stop - first), log_ndtr(-sigma)
+    draws = _DRAWS if len(first) < _MANY else _DRAWS_OF_MANY
     log_sum, needed = float(logsumexp(tails)), sigma * root
-    chosen = np.exp(tails - log_sum).cumsum().searchsorted((np.arange(_DRAWS) + 0.5) / _DRAWS)
-    heights = -ndtri_exp(tails[chosen] + np.log(rng.permutation(_DRAWS) + 0.5) - math.log(_DRAWS))
+    chosen = np.exp(tails - log_sum).cumsum().searchsorted((np.arange(draws) + 0.5) / draws)
+    heights = -ndtri_exp(tails[chosen] + np.log(rng.permutation(draws) + 0.5) - math.log(draws))
     sums, inverse, overlaps = np.zeros((mixes.shape[1], len(edges))), 0.0, mixes.T @ mixes
     for draw, (trial, height) in enumerate(zip(chosen, heights, strict=True)):
         noise = mixes.T @ rng.standard_normal((len(mixes), len(widths))) * np.sqrt(widths)
@@ -48,7 +54,7 @@ def log_chance_of_any(first: IntArray, stop: IntArray, sigma: FloatArray, mixes:
         noise[:, inside] += np.outer(overlaps[mix], widths[inside] * (lack / root[trial] ** 2))
         noise.cumsum(axis=1, out=sums[:, 1:])
         inverse += 1 / max(np.count_nonzero(sums.take(right, axis=1) - sums.take(left, axis=1) > needed), 1)
-    return min(log_sum + math.log(len(sums) * inverse / _DRAWS), 0.0)
+    return min(log_sum + math.log(len(sums) * inverse / draws), 0.0)
 
 
 def score_of(sigma: FloatArray) -> FloatArray:
@@ -60,3 +66,7 @@ def sigma_of(score: FloatArray) -> FloatArray:
     """Undo `score_of`."""
     sigma: FloatArray = np.sign(score) * np.sqrt(2 * np.abs(score))
     return sigma
+
+
+def _grid(slots: int) -> tuple[int, int]:
+    return _FINE if slots >= _FINE_FROM else _COARSE
