@@ -1,0 +1,134 @@
+"""A survey, and its files."""
+
+import csv
+import io
+import math
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+from astropy.io import fits
+from astropy.wcs import WCS
+
+from shadowgram.arrays import Float32Array
+from shadowgram.outputs.files import make_folder, write_whole
+from shadowgram.outputs.fitsfiles import Card, as_bytes, origin_cards, time_cards
+from shadowgram.outputs.lightcurves import LightCurve, rate_table
+
+IMAGE, SOURCES, LIGHT_CURVES, PICTURE = FILES = "sky.fits", "sources.csv", "light-curves.fits", "sky.png"
+_PRINTED = 30  # sources
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Its rates are those that it would give on the axis, in the detector's usable bins."""
+
+    name: str
+    ra_deg: float
+    dec_deg: float
+    error_deg: float | None  # the radius that holds 68.3%; None if the position is the catalogue's
+    rate_hz: float
+    rate_error_hz: float
+    net_counts: float  # detected from it
+    is_catalogued: bool
+    is_ambiguous: bool  # whether one of its coordinates may belong to another source
+    light_curve: LightCurve
+
+    @property
+    def significance(self) -> float:
+        """Of its mean rate, before trials."""
+        return self.rate_hz / self.rate_error_hz
+
+
+@dataclass(frozen=True, eq=False)
+class SkySurvey:
+    """Images are indexed [y, x], and are NaN where nothing was seen."""
+
+    instrument: str
+    wcs: WCS
+    significance: Float32Array
+    intensity_hz: Float32Array
+    error_hz: Float32Array
+    sources: list[Source]  # the most significant first
+    threshold_sigma: float
+    excess_noise: float  # by which every error has been multiplied
+    energy_kev: tuple[float, float]
+    span_s: tuple[float, float]
+    epoch_tai_ns: int | None
+    live_s: float
+    unused_s: float
+    attitudes: int
+    unused_bins: int
+
+    def write(self, folder: str | PathLike[str]) -> list[Path]:
+        """Write the images, the source list, the light curves and the picture, and return their paths."""
+        from shadowgram.surveys.picture import picture_png
+
+        make_folder(folder := Path(folder))
+        contents = self._images(), self._source_list(), self._light_curves(), picture_png(self)
+        for name, content in zip(FILES, contents, strict=True):
+            write_whole(folder / name, content)
+        return [folder / name for name in FILES]
+
+    def __str__(self) -> str:
+        def counted(number: int, noun: str) -> str:
+            return f"{number} {noun}{'s' * (number != 1)}"
+
+        lines = [
+            f"{self.live_s:.0f} s at {counted(self.attitudes, 'attitude')}, without {self.unused_s:.0f} s "
+            f"and {counted(self.unused_bins, 'dead or hot bin')}. {counted(len(self.sources), 'source')}; "
+            f"a new one needs {self.threshold_sigma:.1f} sigma."
+        ]
+        width = max((len(source.name) for source in self.sources[:_PRINTED]), default=0)
+        if width:
+            lines.append(f"{'':{width}}{'RA':>10}{'Dec':>10}{'error':>8}{'sigma':>8}{'counts/s on axis':>22}")
+        for each in self.sources[:_PRINTED]:
+            error = "held" if each.error_deg is None else f"{60 * each.error_deg:.2f}'"
+            rate = f"{each.rate_hz:.2f} +- {each.rate_error_hz:.2f}"
+            place = f"{each.name:{width}}{each.ra_deg:10.4f}{each.dec_deg:+10.4f}"
+            lines.append(
+                f"{place}{error:>8}{each.significance:8.1f}{rate:>22}" + "  ambiguous" * each.is_ambiguous
+            )
+        return "\n".join(
+            lines + [f"and {len(self.sources) - _PRINTED} more"] * (len(self.sources) > _PRINTED)
+        )
+
+    @property
+    def _cards(self) -> list[Card]:
+        energies = zip(("E_MIN", "E_MAX"), self.energy_kev, strict=True)
+        return [*origin_cards(self.instrument), *((k, e, "[keV]") for k, e in energies if math.isfinite(e))]
+
+    def _images(self) -> bytes:
+        header = self.wcs.to_header()
+        header.remove("MJDREF", ignore_missing=True)
+        header.extend(self._cards + time_cards(*self.span_s, self.epoch_tai_ns))
+        header["EXPOSURE"] = self.live_s, "[s] Live time of all attitudes"
+        header["THRESH"] = self.threshold_sigma, "[sigma] For a source in no catalogue"
+        header["XSNOISE"] = self.excess_noise, "Factor by which errors were widened"
+        units = [fits.PrimaryHDU(self.significance, header)]
+        units[0].name = "SIGNIFICANCE"
+        for name, pixels in (("INTENSITY", self.intensity_hz), ("ERROR", self.error_hz)):
+            units.append(fits.ImageHDU(pixels, header, name))
+            units[-1].header["BUNIT"] = "count/s", "That a source would give on the axis"
+        return as_bytes(units)
+
+    def _source_list(self) -> bytes:
+        rows = csv.writer(text := io.StringIO(), lineterminator="\n")
+        names = "name ra dec error_deg significance rate_hz rate_error_hz net_counts catalogued ambiguous"
+        rows.writerow(names.split())
+        for each in self.sources:
+            place = f"{each.ra_deg:.5f}", f"{each.dec_deg:.5f}"
+            numbers = each.error_deg, each.significance, each.rate_hz, each.rate_error_hz
+            measured = ("" if number is None else f"{number:.5g}" for number in numbers)
+            flags = int(each.is_catalogued), int(each.is_ambiguous)
+            rows.writerow([each.name, *place, *measured, round(each.net_counts), *flags])
+        return text.getvalue().encode()
+
+    def _light_curves(self) -> bytes:
+        units = [fits.PrimaryHDU(header=fits.Header(self._cards))]
+        for number, each in enumerate(self.sources, 1):
+            units.append(
+                rate_table(each.light_curve, each.name, (each.ra_deg, each.dec_deg), self.epoch_tai_ns)
+            )
+            units[-1].header.extend([("EXTVER", number), *self._cards, ("VIGNAPP", True, "As on the axis")])
+        return as_bytes(units)
