@@ -56,5 +56,5 @@ def replay(
         None if epoch is None else epoch_from_iso(epoch),
         history,
     )
-    messages = as_one_feed([replayer.messages(paths)])
+    messages = (notice.message for notice in as_one_feed([replayer.notices(paths)]))
     return (message for message in messages if candidates or isinstance(message, Alert))

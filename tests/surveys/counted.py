@@ -32,8 +32,9 @@ def counted_sky(instrument, sources, rng, background_hz, efficiency_scatter=0.0,
     return batches, [len(each) for each in own]
 
 
-def matched(survey, sources, reach_deg=0.3):
-    """Return the listed source at each true one, or None."""
+def matched(survey, sources):
+    """Return the listed source within half the resolution of each true one, or None."""
+    reach_deg = 1.5 * survey.wcs.wcs.cdelt[1]
     listed = vector_from_radec([s.ra_deg for s in survey.sources], [s.dec_deg for s in survey.sources])
     misses = [separation_deg(listed, vector_from_radec(s.ra_deg, s.dec_deg)) for s in sources]
     return [survey.sources[miss.argmin()] if miss.min(initial=180) < reach_deg else None for miss in misses]

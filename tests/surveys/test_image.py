@@ -107,7 +107,7 @@ def test_pointings_add_up_in_files_that_other_programs_read(tmp_path, capsys):
     assert output.startswith("160 s at 4 attitudes, without 0 s and 1 dead or hot bin. 2 sources")
 
     _, row = csv.DictReader((out / "sources.csv").read_text().splitlines())
-    (alone,) = matched(surveys.image(paths[0], plane), [steady], reach_deg=1)
+    (alone,) = matched(surveys.image(paths[0], plane), [steady])
     assert float(row["rate_error_hz"]) == pytest.approx(alone.rate_error_hz / 2, rel=0.15)
     with fits.open(out / "sky.fits") as images:
         images.verify("exception")

@@ -53,13 +53,21 @@ def demonstrate() -> None:
 
 
 @contextmanager
-def running_daemon(http: str | None = None) -> Iterator[Daemon]:
-    """Run a daemon on free ports, with a state directory that is removed afterwards."""
+def running_daemon(
+    http: str | None = None, instrument: str = "hete-wxm", catalogue: str = ""
+) -> Iterator[Daemon]:
+    """Run a daemon on free ports, with a state directory that is removed afterwards. `catalogue` is CSV."""
     with tempfile.TemporaryDirectory(prefix="shadowgram-demo-") as state_dir:
+        (sources := Path(state_dir, "sources.csv")).write_text(f"name,ra,dec\n{catalogue}")
         config = Config(
-            ingest=_ANY_PORT, publish=_ANY_PORT, query=_ANY_PORT, http=http, state_dir=Path(state_dir)
+            ingest=_ANY_PORT,
+            publish=_ANY_PORT,
+            query=_ANY_PORT,
+            http=http,
+            state_dir=Path(state_dir),
+            catalogue=sources,
         )
-        with Daemon(config, load_instrument("hete-wxm")) as daemon:
+        with Daemon(config, load_instrument(instrument)) as daemon:
             thread = threading.Thread(target=daemon.run, name="search")
             thread.start()
             try:

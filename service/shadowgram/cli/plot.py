@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from shadowgram.cli.inputs import INSTRUMENT_HELP
+from shadowgram.cli.options import ConfigFile
 from shadowgram.cli.progress import show_progress
 from shadowgram.errors import InputError, explain
 
@@ -22,22 +23,31 @@ def plot(
         Argument(metavar="[FILE]...", help="Its recording, for the light curve and the image."),
     ] = None,
     instrument: Annotated[str | None, Option(metavar="NAME", help=INSTRUMENT_HELP)] = None,
+    config: ConfigFile = None,
     alert_id: Annotated[str | None, Option("--id", help="The burst.  [default: the last]")] = None,
     out: Annotated[Path, Option(metavar="FILE", help="A .png, .pdf or .svg file.")] = Path("alert.png"),
 ) -> None:
-    """Draw the last position of an alert; with its recording, the light curve and the detector too."""
+    """Draw the last position of an alert; with its recording, the light curves and the detector too."""
+    from shadowgram.config import load_config
     from shadowgram.instrument.model import PRESETS, load_instrument
+    from shadowgram.pipeline import Pipeline
     from shadowgram.recordings import read_batches
+    from shadowgram.recordings.catalogue import read_catalogue
     from shadowgram.studies.alertplot import draw_alert, gather_evidence
     from shadowgram.studies.figures import save_figure
 
     alert, evidence = _choose(_read_alerts(alerts), alert_id, alerts), None
     if files:
-        if instrument is None and alert.instrument not in (preset.stem for preset in PRESETS.glob("*.toml")):
+        settings = load_config(config, instrument=instrument)
+        if settings.instrument is None and alert.instrument not in (
+            preset.stem for preset in PRESETS.glob("*.toml")
+        ):
             raise InputError(f"give --instrument: the TOML file that describes {alert.instrument}")
-        model = load_instrument(instrument or alert.instrument)
+        model = load_instrument(settings.instrument or alert.instrument)
+        catalogue = read_catalogue(settings.catalogue) if settings.catalogue else []
+        pipeline = Pipeline(model, settings.trigger, settings.stream, catalogue)
         with show_progress("reading") as progress:
-            evidence = gather_evidence(alert, model, read_batches(files, model, progress=progress))
+            evidence = gather_evidence(alert, model, read_batches(files, model, progress=progress), pipeline)
     save_figure(draw_alert(alert, evidence), out)
     print(f"wrote {out}")
 

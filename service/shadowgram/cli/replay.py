@@ -38,6 +38,9 @@ def replay(
     sky_maps: Annotated[
         Path | None, Option(metavar="DIR", help="Write each alert's multi-order HEALPix map there.")
     ] = None,
+    light_curves: Annotated[
+        Path | None, Option(metavar="DIR", help="Write each burst's mask-weighted light curve there.")
+    ] = None,
     separate: Annotated[
         bool, Option("--separate", help="The files are independent: replay each alone, in parallel.")
     ] = False,
@@ -60,6 +63,8 @@ def replay(
         raise InputError("--separate does not go with --to: a daemon takes one stream at a time")
     if to is not None and sky_maps:
         raise InputError("--sky-maps does not go with --to: the daemon saves the maps itself")
+    if to is not None and light_curves:
+        raise InputError("--light-curves does not go with --to: the daemon serves them by HTTP")
     speed, settings = checked_speed(to, speed), load_config(config, instrument=instrument)
     if settings.instrument is None:
         raise InputError("give --instrument, or name one in the configuration")
@@ -80,13 +85,17 @@ def replay(
         if to is not None:
             send(batches, to, speed, key, server_key)
             return
+        from shadowgram.outputs.files import LIGHT_CURVE, file_name, make_folder, write_whole
         from shadowgram.studies.replays import Replayer, as_one_feed
         from shadowgram.studies.workers import start_workers
 
         catalogue = read_catalogue(settings.catalogue) if settings.catalogue else []
         replayer = Replayer(model, settings.trigger, settings.stream, catalogue, epoch_tai_ns, history)
+        if light_curves:
+            from shadowgram.outputs.lightcurves import burst_light_curve_fits
+
+            make_folder(light_curves)
         if sky_maps:
-            from shadowgram.outputs.files import make_folder
             from shadowgram.outputs.skymap import unload_sky_map, with_sky_map
 
             make_folder(sky_maps)
@@ -95,11 +104,13 @@ def replay(
         with start_workers(workers if separate else 1, scheduler, progress) as pool:
             paths = [file.absolute() for file in files]  # a cluster's workers have their own working folder
             replays = (
-                pool.map(replayer.messages_of_one, paths)
-                if separate
-                else [replayer.messages(files, progress)]
+                pool.map(replayer.notices_of_one, paths) if separate else [replayer.notices(files, progress)]
             )
-            for message in as_one_feed(replays):
+            for notice in as_one_feed(replays):
+                message = notice.message
+                if light_curves and notice.light_curve:
+                    content = burst_light_curve_fits(message, notice.light_curve, model.band_edges_kev)
+                    write_whole(light_curves / file_name(message, LIGHT_CURVE), content)
                 if sky_maps:
                     message = unload_sky_map(message, sky_maps)
                 if candidates or message.topic == "alert":

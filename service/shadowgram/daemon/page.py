@@ -4,6 +4,7 @@ import json
 import math
 import threading
 from collections import deque
+from dataclasses import asdict
 from functools import lru_cache
 from typing import Any
 
@@ -13,16 +14,23 @@ from flask import Blueprint, Response, abort, jsonify
 from shadowgram.arrays import BoolArray, FloatArray
 from shadowgram.daemon.parts import Parts
 from shadowgram.instrument.clock import utc_from_stream
+from shadowgram.instrument.frames import angles_from_vector, vector_from_tangent
+from shadowgram.instrument.lattice import ruler_of
+from shadowgram.instrument.model import Instrument
+from shadowgram.instrument.shadow import optics_of
 from shadowgram.outputs.ds9 import ds9_regions
-from shadowgram.outputs.files import DS9, SKY_MAP, VOEVENT, file_name
+from shadowgram.outputs.files import DS9, LIGHT_CURVE, SKY_MAP, VOEVENT, file_name
 from shadowgram.outputs.voevent import voevent
 from shadowgram.pipeline import Notice
+from shadowgram.trigger.bursts.properties import Bins
 from shadowgram_protocol.messages import Alert
 
 _LISTED_RECORDS = 200
 _MAX_IMAGE_SIDE = 256
 _MAP_WAIT_S = 10.0
-_BULKY = {"regions", "healpix_file", "pulses"}
+_BULKY = {"regions", "healpix_file"}
+_SEQUENCE = f"int(min=1,max={2**63 - 1})"
+_OUTLINE_POINTS = 16  # along each side of a field
 _JSON = "application/json"
 _POLICY = "default-src 'self'; img-src 'self' data:"  # a detector's image is a data URL
 
@@ -30,8 +38,8 @@ _POLICY = "default-src 'self'; img-src 'self' data:"  # a detector's image is a 
 def live_page(daemon: Parts) -> Blueprint:
     """Return the routes. Those under /page/ are the page's own, and may change in any release."""
     routes = Blueprint("page", __name__, static_folder="static", static_url_path="/page/static")
-    recent = _Recent(daemon)
-    daemon.listeners["page"] = recent.note
+    recent, curves = _Recent(daemon), _Curves(daemon)
+    daemon.listeners.update({"page": recent.note, "light curves": curves.note})
 
     @routes.after_request
     def restrict(response: Response) -> Response:
@@ -50,7 +58,23 @@ def live_page(daemon: Parts) -> Blueprint:
             utc=_utc(status.epoch_tai_ns, status.stream_time),
             curve={name: _numbers(getattr(view, name)) for name in ("time", "rate_hz", "background_hz")},
             triggers=recent.triggers(status.epoch_tai_ns),
+            sources=[asdict(source) for source in view.sources],
         )
+
+    @routes.get("/page/field")
+    def field() -> Response:
+        return jsonify(field_outlines(daemon.instrument))
+
+    @routes.get(f"/page/curve/<{_SEQUENCE}:sequence>")
+    def burst_curve(sequence: int) -> Response:
+        found = curves.of(sequence)
+        return jsonify(daemon.aside.call(_drawn_curve, found[1]) if found else None)
+
+    @routes.get(f"/alerts/<{_SEQUENCE}:sequence>{LIGHT_CURVE}")
+    def light_curve(sequence: int) -> Response:
+        alert, bins = curves.of(sequence) or abort(404)
+        content = daemon.aside.call(_curve_file, alert, bins, daemon.instrument.band_edges_kev)
+        return _file(content, file_name(alert, LIGHT_CURVE), "application/fits")
 
     @routes.get("/page/detector")
     def detector() -> Response:
@@ -62,7 +86,7 @@ def live_page(daemon: Parts) -> Blueprint:
     def records() -> Response:
         return jsonify(recent.records())
 
-    @routes.get(f"/alerts/<int(min=1,max={2**63 - 1}):sequence>.<any(json,xml,reg):kind>")
+    @routes.get(f"/alerts/<{_SEQUENCE}:sequence>.<any(json,xml,reg):kind>")
     def download(sequence: int, kind: str) -> Response:
         stored = daemon.journal.read(sequence - 1, 1) or abort(404)
         return _file(*daemon.aside.call(_export, stored[0], sequence, kind) or abort(404))
@@ -109,6 +133,63 @@ class _Recent:
     @property
     def _last_sequence(self) -> int:
         return self._records[-1]["sequence"] if self._records else 0
+
+
+class _Curves:
+    """The light curves of this run's last records. The journal does not hold them."""
+
+    def __init__(self, daemon: Parts) -> None:
+        self._journal, self._before_this_run = daemon.journal, daemon.journal.last_sequence
+        self._noted = threading.Condition()
+        # A record that repeats another with its sky map has that one's counts, and so finds its curve.
+        self._curves: dict[tuple[str, float | None], Bins] = {}
+        self._last_sequence = 0
+
+    def note(self, notice: Notice) -> None:
+        """Keep a record's curve, and forget the oldest."""
+        if isinstance(alert := notice.message, Alert):
+            with self._noted:
+                if notice.light_curve:
+                    self._curves[alert.id, alert.net_counts] = notice.light_curve
+                if len(self._curves) > _LISTED_RECORDS:
+                    del self._curves[next(iter(self._curves))]
+                self._last_sequence = alert.sequence
+                self._noted.notify_all()
+
+    def of(self, sequence: int) -> tuple[Alert, Bins] | None:
+        """Return a record and its curve. Waits for one that has been published and not yet noted."""
+        alert = self._journal.alert(sequence)
+        if alert is None or alert.net_counts is None or sequence <= self._before_this_run:
+            return None
+        key = alert.id, alert.net_counts
+        with self._noted:
+            self._noted.wait_for(lambda: key in self._curves or self._last_sequence >= sequence, _MAP_WAIT_S)
+            return (alert, self._curves[key]) if key in self._curves else None
+
+
+def _drawn_curve(bins: Bins) -> dict[str, list[float]]:
+    from shadowgram.outputs.lightcurves import LightCurve  # only the second process loads astropy
+
+    curve = LightCurve.of_burst(bins).coarsened()
+    return {name: getattr(curve, name).tolist() for name in ("start_s", "width_s", "rate_hz", "error_hz")}
+
+
+def _curve_file(alert: Alert, bins: Bins, band_edges_kev: tuple[float, ...]) -> bytes:
+    from shadowgram.outputs.lightcurves import burst_light_curve_fits
+
+    return burst_light_curve_fits(alert, bins, band_edges_kev)
+
+
+def field_outlines(instrument: Instrument) -> list[list[list[float]]]:
+    """Return for each camera with a mask the ring of [theta, phi] outside which it is dark."""
+    along, outlines = np.linspace(0, 4, 4 * _OUTLINE_POINTS + 1), []
+    for optics in optics_of(instrument):
+        (left, right), (bottom, top) = ruler_of(optics.x).ends, ruler_of(optics.y).ends
+        x = np.interp(along, range(5), [left, right, right, left, left])
+        y = np.interp(along, range(5), [bottom, bottom, top, top, bottom])
+        angles = angles_from_vector(vector_from_tangent(x, y) @ optics.to_instrument.T)
+        outlines.append(np.transpose(angles).round(2).tolist())
+    return outlines
 
 
 @lru_cache(2 * _LISTED_RECORDS)

@@ -7,7 +7,7 @@ from pathlib import Path
 from shadowgram.errors import InputError
 from shadowgram_protocol.messages import Detection
 
-SKY_MAP, VOEVENT, DS9 = ".multiorder.fits", ".xml", ".reg"
+SKY_MAP, LIGHT_CURVE, VOEVENT, DS9 = ".multiorder.fits", ".lc.fits", ".xml", ".reg"
 
 
 def file_name(message: Detection, suffix: str) -> str:

@@ -12,6 +12,9 @@ from shadowgram.outputs.fitsfiles import as_bytes, card_text, origin_cards, time
 from shadowgram.trigger.bursts.properties import Bins
 from shadowgram_protocol.messages import Detection
 
+_CLEAR_SIGMA = 10.0
+_FEWEST_SHOWN = 24  # bins
+
 
 class LightCurve(NamedTuple):
     """A source's own rate. Bins may have gaps between them."""
@@ -27,6 +30,29 @@ class LightCurve(NamedTuple):
         """Return a burst's curve with all its bands together."""
         error = np.sqrt(bins.variance.sum(axis=1))
         return cls(bins.start_s, bins.width_s, bins.counts.sum(axis=1) / bins.width_s, error / bins.width_s)
+
+    def coarsened(self) -> "LightCurve":
+        """Return a burst's curve for the eye: adjacent bins are joined until its peak stands clear."""
+        curve = self
+        while len(curve.start_s) > _FEWEST_SHOWN and curve._is_noisy():
+            follows = np.isclose(np.diff(curve.start_s), curve.width_s[:-1], rtol=0.01)
+            number = np.arange(len(curve.start_s))
+            in_run = number - np.maximum.accumulate(number * np.r_[True, ~follows])
+            if len(first := np.flatnonzero(in_run % 2 == 0)) == len(number):
+                break
+            width, counts, variance = (
+                np.add.reduceat(each, first)
+                for each in (
+                    curve.width_s,
+                    curve.rate_hz * curve.width_s,
+                    (curve.error_hz * curve.width_s) ** 2,
+                )
+            )
+            curve = LightCurve(curve.start_s[first], width, counts / width, np.sqrt(variance) / width)
+        return curve
+
+    def _is_noisy(self) -> bool:
+        return bool((self.rate_hz / self.error_hz.clip(1e-30)).max() < _CLEAR_SIGMA)
 
 
 def rate_table(
@@ -45,7 +71,8 @@ def rate_table(
     header, ends = table.header, curve.start_s + curve.width_s
     header.update(HDUCLASS="OGIP", HDUCLAS1="LIGHTCURVE", HDUCLAS2="NET", HDUCLAS3="RATE")
     header.update(TIMVERSN="OGIP/93-003", OBJECT=card_text(name), BACKAPP=True)
-    header.extend(time_cards(*((curve.start_s[0], ends[-1]) if len(ends) else (0.0, 0.0)), epoch_tai_ns))
+    start_s, stop_s = (curve.start_s[0], ends[-1]) if len(ends) else (0.0, 0.0)
+    header.extend(time_cards(start_s, stop_s, epoch_tai_ns))
     header.update(TIMEZERO=0.0, TIMEREF="LOCAL", TIMEPIXR=(0.5, "TIME is the middle of its bin"))
     if len(set(curve.width_s)) == 1:
         header["TIMEDEL"] = curve.width_s[0]

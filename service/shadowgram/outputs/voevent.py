@@ -13,13 +13,17 @@ _NOT_PARAMS = _ELSEWHERE | {"schema_url", "pulses"}
 _UNITS = {
     "s": (
         *("trigger_stream_time", "decision_stream_time", "image_start_stream_time", "start_stream_time"),
-        *("rate_duration", "image_duration", "duration", "t90", "t50"),
+        *("rate_duration", "image_duration", "duration", "peak_rate_duration"),
+        *("t90", "t50", "t90_error", "t50_error"),
     ),
-    "ct": ("net_counts",),
-    "deg": ("instrument_theta", "instrument_phi", "ra_pointing", "dec_pointing"),
+    "ct": ("net_counts", "net_counts_error"),
+    "deg": (
+        *("instrument_theta", "wide_instrument_theta", "instrument_phi", "ra_pointing", "dec_pointing"),
+        *("best_theta", "best_phi", "best_ra", "best_dec"),
+    ),
     "deg**2": ("area_deg2",),
-    "keV": ("rate_energy_range", "image_energy_range"),
-    "ct/s": ("net_count_rate", "background_count_rate"),
+    "keV": ("rate_energy_range", "image_energy_range", "energy_range_soft", "energy_range_hard"),
+    "ct/s": ("net_count_rate", "background_count_rate", "peak_rate", "peak_rate_error"),
     "Hz": ("far",),
 }
 _UNIT_OF = {name: unit for unit, names in _UNITS.items() for name in names}

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import attrgetter
 from pathlib import Path
 
@@ -34,8 +34,8 @@ class Replayer:
     attitude: AttitudeHistory | None
     word: Callable[[Notice], Alert | Candidate] = attrgetter("message")  # may add a sky map to it
 
-    def messages(self, paths: Sequence[Path], progress: Progress = unwatched) -> Iterator[Alert | Candidate]:
-        """Yield each message as soon as a new pipeline gives it."""
+    def notices(self, paths: Sequence[Path], progress: Progress = unwatched) -> Iterator[Notice]:
+        """Yield each message with its light curve, as soon as a new pipeline gives it."""
         batches = read_batches(
             paths, self.instrument, epoch_tai_ns=self.epoch_tai_ns, attitude=self.attitude, progress=progress
         )
@@ -46,8 +46,8 @@ class Replayer:
             live_s += batch.stop - batch.start
             events += len(batch)
             outside_bands += int(np.count_nonzero((batch.energy < low) | (batch.energy >= high)))
-            yield from map(self.word, pipeline.process(batch))
-        yield from map(self.word, pipeline.flush())
+            yield from map(self._portable, pipeline.process(batch))
+        yield from map(self._portable, pipeline.flush())
         counters = +Counter(pipeline.status().counters)
         log.info("replayed", **{"live_s": round(live_s, 3), **counters})
         # An empty output would otherwise pass for a quiet sky.
@@ -58,20 +58,25 @@ class Replayer:
         if live_s < self.trigger.warm_up_s:
             log.warning("nothing was searched: the stream ends within the warm-up", file=str(paths[-1]))
 
-    def messages_of_one(self, path: Path) -> list[Alert | Candidate]:
-        """Return all the messages of one file."""
-        return list(self.messages([path]))
+    def notices_of_one(self, path: Path) -> list[Notice]:
+        """Return all the notices of one file."""
+        return list(self.notices([path]))
+
+    def _portable(self, notice: Notice) -> Notice:
+        """A posterior is too large to send back from a worker."""
+        return Notice(self.word(notice), light_curve=notice.light_curve)
 
 
-def as_one_feed(replays: Iterable[Iterable[Alert | Candidate]]) -> Iterator[Alert | Candidate]:
+def as_one_feed(replays: Iterable[Iterable[Notice]]) -> Iterator[Notice]:
     """Yield the messages of several replays as a daemon would: in one sequence, and with no id used twice."""
     sequence = 0
     uses: Counter[tuple[str, str]] = Counter()
-    for messages in replays:
-        for message in messages:
+    for notices in replays:
+        for notice in notices:
+            message = notice.message
             key = message.topic, message.id
             uses[key] += message.record_number == 1
             changes: dict[str, object] = {"id": f"{message.id}-{uses[key]}"} if uses[key] > 1 else {}
             if isinstance(message, Alert):
                 changes["sequence"] = sequence = sequence + 1
-            yield message.model_copy(update=changes)
+            yield replace(notice, message=message.model_copy(update=changes))

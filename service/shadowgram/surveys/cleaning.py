@@ -68,7 +68,7 @@ def clean(fitter: Fitter, catalogue: FloatArray, progress: Progress) -> Cleaned:
         if repaired := paired_anew(fitter, sky, threshold):
             sky, equations = rules.settle(repaired, _ON_TRIAL)
         is_new = ~rules.are_twins(sky.vectors, before.vectors).any(axis=1)
-        is_sure = equations.sigma(np.ones(len(is_new), np.bool_)) > rules.needed(sky)
+        is_sure = equations.sigma(np.ones(len(sky.flux), np.bool_)) > rules.needed(sky)
         doubtful_rounds = 0 if (is_new & is_sure).any() else doubtful_rounds + 1
         # While the bins scatter beyond Poisson's, a crowd of sources may be hiding each other.
         may_be_crowded = np.median((sky.flat.doubt * sky.flat.expected)[sky.flat.usable]) > _CROWDED
@@ -161,4 +161,4 @@ class _Rules:
             if margin.min() >= 1:
                 break
             kept[margin.argmin()] = False
-        return kept
+        return np.asarray(kept, np.bool_)

@@ -34,17 +34,21 @@ class Sky:
 
     def only(self, kept: BoolArray | IntArray) -> "Sky":
         """Return the model with these of its sources."""
-        return Sky(*(each[kept] for each in self._columns), self.shape, self.flat)
+        return Sky(
+            self.vectors[kept], self.flux[kept], self.is_loose[kept], self.entry[kept], self.shape, self.flat
+        )
 
     def plus(self, vectors: FloatArray, entries: IntArray) -> "Sky":
         """Return the model with further sources, which are dark and stay where they are."""
-        more = vectors, np.zeros(len(vectors)), np.zeros(len(vectors), np.bool_), entries
-        vectors, flux, is_loose, entry = map(np.concatenate, zip(self._columns, more, strict=True))
-        return Sky(vectors, flux, is_loose, entry, self.shape, self.flat)
-
-    @property
-    def _columns(self) -> tuple[np.ndarray, ...]:
-        return self.vectors, self.flux, self.is_loose, self.entry
+        flux, is_loose = np.pad(self.flux, (0, len(entries))), np.pad(self.is_loose, (0, len(entries)))
+        return Sky(
+            np.vstack([self.vectors, vectors]),
+            flux,
+            is_loose,
+            np.r_[self.entry, entries],
+            self.shape,
+            self.flat,
+        )
 
 
 class Expectation(NamedTuple):
@@ -107,7 +111,9 @@ class Fitter:
             for optics, bands in self.geometry.responses
             if shares[bands].any()
         ]
-        self._counts = sum((still.counts for still in self.stills), np.zeros(len(self.geometry.area)))
+        self._counts = np.zeros(len(self.geometry.area))
+        for still in self.stills:
+            self._counts += still.counts
 
     def empty_sky(self) -> Sky:
         """Return a model without sources."""
@@ -126,7 +132,7 @@ class Fitter:
         sources = np.flatnonzero(geometry.coded_fraction(sky.vectors @ still.attitude) > 0)
         shadows = sum(self.shadows(sky.vectors[sources] @ attitude) for attitude in still.blur)
         patterns, shape = shadows * (exposure / len(still.blur)), sky.shape * exposure
-        seen, gain = still.counts * flat.usable, flat.gain * flat.usable
+        seen, gain = still.counts.astype(np.float64) * flat.usable, flat.gain * flat.usable
         area = geometry.by_camera(gain * shape).clip(1e-30)
         least = _LEAST_EXPECTED * geometry.spread((geometry.by_camera(seen) + 1) / area) * shape + 1e-30
 

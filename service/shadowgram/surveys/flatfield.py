@@ -105,7 +105,8 @@ def _shared(normal: FloatArray, score: FloatArray, kind: IntArray) -> tuple[Bool
         if excess > _STRUCTURE_SIGMA * math.sqrt(2 * squares):
             variance[mine] = excess / squares
     shared = variance > 0
-    return shared, np.linalg.inv(normal[np.ix_(shared, shared)] + np.diag(1 / variance[shared]))
+    precision = normal[np.ix_(shared, shared)] + np.diag(1 / variance[shared])
+    return shared, np.linalg.inv(precision).astype(np.float64)
 
 
 @lru_cache(maxsize=4)

@@ -68,4 +68,4 @@ class Grid:
         places = np.nan_to_num(self.wcs.wcs_world2pix(*radec_from_vector(vectors), 0), nan=-1)[::-1]
         places = places.round().astype(np.int64).T
         is_inside = ((places >= 0) & (places < self.shape)).all(axis=1)
-        return image[tuple((places * is_inside[:, None]).T)].astype(np.float64) * is_inside
+        return np.where(is_inside, image[tuple((places * is_inside[:, None]).T)], 0).astype(np.float64)

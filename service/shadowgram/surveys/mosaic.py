@@ -31,7 +31,7 @@ class Mosaic:
     @cached_property
     def sigma(self) -> Float32Array:
         """The significance that Poisson's noise and the gains' scatter give it."""
-        return self.signal / np.sqrt(np.maximum(self.information, np.float32(1e-30)))
+        return np.asarray(self.signal / np.sqrt(self.information.clip(1e-30)), np.float32)
 
     @cached_property
     def excess_noise(self) -> float:
@@ -48,7 +48,7 @@ class Mosaic:
         rows, columns, top = rows[highest], columns[highest], sigma[rows, columns][highest]
 
         def vertex(before: Float32Array, after: Float32Array) -> Float32Array:
-            return (after - before) / (2 * (2 * top - before - after) + np.float32(1e-9))
+            return np.asarray((after - before) / (2 * (2 * top - before - after) + 1e-9), np.float32)
 
         up = vertex(sigma[rows - 1, columns], sigma[rows + 1, columns])
         right = vertex(sigma[rows, columns - 1], sigma[rows, columns + 1])

@@ -166,7 +166,7 @@ def _restored(
         beam = 0.5 ** np.square(2 * (vectors[near] @ sideways(vector).T) / resolution_rad).sum(axis=1)
         sigma[near] += source_sigma[n] * beam
         flux[near] += cleaned.sky.flux[n] * beam
-    return sigma, flux, residual.excess_noise / np.sqrt(information)
+    return sigma, flux.astype(np.float32), (residual.excess_noise / np.sqrt(information)).astype(np.float32)
 
 
 def _name_at(ra_deg: float, dec_deg: float) -> str:

@@ -101,7 +101,9 @@ class SkySurvey:
     def _images(self) -> bytes:
         header = self.wcs.to_header()
         header.remove("MJDREF", ignore_missing=True)
-        header.extend(self._cards + time_cards(*self.span_s, self.epoch_tai_ns))
+        # An image has no time axis, and readers of a WCS would warn of an epoch without one.
+        dates = time_cards(*self.span_s, self.epoch_tai_ns)
+        header.extend(self._cards + [card for card in dates if not card[0].startswith("MJDREF")])
         header["EXPOSURE"] = self.live_s, "[s] Live time of all attitudes"
         header["THRESH"] = self.threshold_sigma, "[sigma] For a source in no catalogue"
         header["XSNOISE"] = self.excess_noise, "Factor by which errors were widened"

@@ -1,12 +1,13 @@
 // Polls the daemon and fills in the page. Whatever the daemon sends goes in as text, never as markup.
 
-import { drawCamera, drawCurve, drawRegions, isStrip } from "./plots.js";
+import { drawBurst, drawCamera, drawCurve, drawField, drawRegions, isStrip, nameOf, ringsOf, thetaOf } from "./plots.js";
 
 const POLL_MS = 1000;
 const POLLS_PER_IMAGE = 5;
 const IDLE_S = 10;
 
 const byId = (id) => document.getElementById(id);
+let fields = null; // the outline of each camera's
 let records = [];
 let listed = null; // the journal and sequence that `records` are as of
 let pinned = null; // the sequence that the user chose; without one, the page follows the latest
@@ -40,7 +41,7 @@ function falseAlarms(hz) {
 
 function position(alert) {
   if ("ra" in alert) return `${alert.ra.toFixed(4)}° ${alert.dec < 0 ? "−" : "+"}${Math.abs(alert.dec).toFixed(4)}°`;
-  return known(alert.instrument_theta, (theta) => `θ ${theta.toFixed(3)}° φ ${alert.instrument_phi.toFixed(3)}°`);
+  return known(thetaOf(alert), (theta) => `θ ${theta.toFixed(3)}° φ ${alert.instrument_phi.toFixed(3)}°`);
 }
 
 function showState(state, problems) {
@@ -77,6 +78,12 @@ function showCameras(cameras) {
   cameras.forEach((camera, index) => drawCamera(holder.children[index].lastChild, camera));
 }
 
+function showSources(sources) {
+  const row = (source) => make("li", {}, make("span", {}, nameOf(source)), make("span", {}, whole(source.rate_hz)));
+  byId("sources").replaceChildren(...sources.toSorted((a, b) => b.rate_hz - a.rate_hz).map(row));
+  drawField(byId("field"), fields, sources);
+}
+
 function choose(record) {
   pinned = record === records.at(-1) ? null : record.sequence;
   showAlerts().catch(console.warn); // the next poll reports a daemon that has gone
@@ -100,6 +107,7 @@ function burstRow(record, isChosen) {
     make("td", {}, ...tags),
     number(position(record), make("small", {}, record.known_source ?? "")),
     number(known(record.ra_dec_error, radius)),
+    number(known(record.t90, (s) => `${short(s)} s`), make("small", {}, record.pulses?.length > 1 ? `${record.pulses.length} pulses` : "")),
     number(known(record.image_snr, (sigma) => `${sigma.toFixed(1)} σ`)),
     number(known(record.far, falseAlarms)),
   );
@@ -113,6 +121,7 @@ async function showAlerts() {
   byId("bursts").replaceChildren(...latest.map((record) => burstRow(record, record.id === chosen.id)));
   byId("no-alerts").hidden = Boolean(chosen);
   const alert = chosen && (await get(`alerts/${chosen.sequence}.json`));
+  const curve = alert?.net_counts === undefined ? null : await get(`page/curve/${chosen.sequence}`);
   if (chosen?.sequence !== chosenRecord()?.sequence) return; // the user has moved on
   byId("position").hidden = !alert;
   byId("chosen").textContent = alert?.id ?? "Position";
@@ -122,16 +131,27 @@ async function showAlerts() {
     return make("button", { title: record.alert_type, ariaCurrent, onclick: () => choose(record) }, record.record_number);
   };
   byId("records").replaceChildren(...records.filter((record) => record.id === alert.id).map(button));
-  if (alert) showRecord(alert);
+  showBurst(alert, curve);
+  if (alert) showRecord(alert, Boolean(curve));
 }
 
-function showRecord(alert) {
+function showBurst(alert, curve) {
+  const named = [["t90", "T90", " s"], ["net_counts", "Counts", ""], ["peak_rate", "Peak", " /s"], ["hardness_ratio", "Hardness", ""]];
+  const error = (field) => alert[`${field}_error`].toLocaleString("en", { maximumSignificantDigits: 2 });
+  const measured = ([field, name, unit]) => term(name, `${short(alert[field])} ± ${error(field)}${unit}`);
+  byId("properties").replaceChildren(...named.filter(([field]) => alert?.[field] !== undefined).map(measured));
+  byId("burst").hidden = !alert?.pulses?.length;
+  if (!byId("burst").hidden) drawBurst(byId("burst"), alert, curve);
+}
+
+function showRecord(alert, hasCurve) {
   const links = [["JSON", `alerts/${alert.sequence}.json`], ["VOEvent", `alerts/${alert.sequence}.xml`]];
   if ("ra" in alert) links.push(["DS9 regions", `alerts/${alert.sequence}.reg`]);
   if (alert.healpix_url) links.push(["Sky map", `maps/${alert.healpix_url.split("/").at(-1)}`]);
+  if (hasCurve) links.push(["Light curve", `alerts/${alert.sequence}.lc.fits`]);
   byId("downloads").replaceChildren(...links.map(([name, href]) => make("a", { href, download: "" }, name)));
   const size = (region) => {
-    const rings = region.instrument_rings.length;
+    const rings = ringsOf(region).length;
     return term(`${short(100 * region.probability)}%${rings > 1 ? `, ${rings} rings` : ""}`, area(region.area_deg2));
   };
   byId("areas").replaceChildren(...(alert.regions ?? []).map(size));
@@ -140,9 +160,11 @@ function showRecord(alert) {
 }
 
 async function refresh(withImage) {
-  const { heartbeat, utc, curve, triggers } = await get("page/state");
+  const { heartbeat, utc, curve, triggers, sources } = await get("page/state");
   showHeartbeat(heartbeat, utc);
   drawCurve(byId("curve"), curve, triggers);
+  if (withImage || !fields) fields = await get("page/field");
+  showSources(sources);
   if (withImage) showCameras(await get("page/detector"));
   const published = `${heartbeat.journal_id} ${heartbeat.sequence}`;
   if (published !== listed) {

@@ -1,4 +1,4 @@
-// The three plots.
+// The plots.
 
 import { draw } from "./chart.js";
 
@@ -7,6 +7,12 @@ const SHADES = [[11, 15, 23], [35, 97, 143], [191, 234, 255]];
 
 const whole = (value) => Math.round(value).toLocaleString("en");
 const cross = (x, y) => `M${x - 3},${y - 3}l6,6m0,-6l-6,6`;
+const flat = ([theta, phi]) => [theta * Math.cos(phi * RADIAN), theta * Math.sin(phi * RADIAN)];
+
+// Beyond 90 degrees, which tilted cameras reach, a record has fields of other names.
+export const thetaOf = (alert) => alert.instrument_theta ?? alert.wide_instrument_theta;
+export const ringsOf = (region) => region.wide_instrument_rings ?? region.instrument_rings;
+export const nameOf = (source) => source.name ?? "uncatalogued";
 
 export function drawCurve(element, { time, rate_hz, background_hz }, triggers) {
   const end = time.length ? time.at(-1) + 1 : 60;
@@ -32,6 +38,58 @@ export function drawCurve(element, { time, rate_hz, background_hz }, triggers) {
       const marks = shown.filter((trigger) => Math.abs(trigger.time - at) < 2);
       const parts = [`${time[i]} s: ${whole(rate_hz[i])} counts/s`, background[i] && `background ${whole(background[i])}`];
       return [...parts, ...marks.map((trigger) => `trigger at ${trigger.time.toFixed(3)} s`)].filter(Boolean).join(", ");
+    },
+  });
+}
+
+// A burst's own rate with its errors, over its pulses. Without `curve`, the pulses alone.
+export function drawBurst(element, alert, curve) {
+  const zero = alert.trigger_stream_time;
+  const bins = (curve?.start_s ?? []).map((start, i) => {
+    return { from: start - zero, to: start - zero + curve.width_s[i], hz: curve.rate_hz[i], error: curve.error_hz[i] };
+  });
+  const pulses = (alert.pulses ?? []).map((pulse) => ({ from: pulse.start_stream_time - zero, to: pulse.start_stream_time - zero + pulse.duration }));
+  const times = [...bins, ...pulses].flatMap(({ from, to }) => [from, to]);
+  const rates = [0, 1, ...bins.flatMap(({ hz, error }) => [hz - error, hz + error])];
+  const [first, last] = [Math.min(...times), Math.max(...times)];
+  draw(element, {
+    subject: `${alert.journal_id} ${alert.sequence}`,
+    ranges: [[first - 0.03 * (last - first), last + 0.03 * (last - first)], [Math.min(...rates), 1.05 * Math.max(...rates)]],
+    xTitle: "since the trigger (s)",
+    yTitle: "counts/s",
+    paint({ add, x, y, height }) {
+      for (const { from, to } of pulses) add("rect", { class: "pulse", x: x(from), width: Math.max(x(to) - x(from), 1), height });
+      const step = ({ from, to, hz }, i) => `${from - bins[i - 1]?.to < 1e-4 ? "L" : "M"}${x(from)},${y(hz)}H${x(to)}`;
+      const bar = ({ from, to, hz, error }) => `M${x((from + to) / 2)},${y(hz - error)}V${y(hz + error)}`;
+      add("path", { class: "error", d: bins.map(bar).join("") });
+      add("path", { class: "rate", d: bins.map(step).join("") });
+    },
+    describe(at) {
+      const bin = bins.find(({ from, to }) => from <= at && at < to);
+      return bin && `${bin.from.toFixed(3)} s: ${whole(bin.hz)} ± ${whole(bin.error)} counts/s`;
+    },
+  });
+}
+
+// The cameras' fields and the sources in them. A direction lies theta from the middle, toward phi.
+export function drawField(element, fields, sources) {
+  const reach = 1.03 * Math.max(1, ...fields.flat().flatMap(flat).map(Math.abs));
+  const places = sources.map((source) => flat([source.theta_deg, source.phi_deg]));
+  const brightest = Math.max(1, ...sources.map((source) => source.rate_hz));
+  draw(element, {
+    ranges: [[-reach, reach], [-reach, reach]],
+    isSquare: true,
+    xTitle: "θ toward x (deg)",
+    yTitle: "θ toward y (deg)",
+    paint({ add, x, y }) {
+      for (const ring of fields) add("path", { class: "outline", d: `M${ring.map(flat).map(([a, b]) => [x(a), y(b)]).join("L")}` });
+      places.forEach(([a, b], i) => add("circle", { class: "source", cx: x(a), cy: y(b), r: 1.5 + 6 * Math.sqrt(sources[i].rate_hz / brightest) }));
+    },
+    describe(...point) {
+      const distances = places.map(([a, b]) => Math.hypot(a - point[0], b - point[1]));
+      const least = Math.min(...distances);
+      const source = least < reach / 10 && sources[distances.indexOf(least)];
+      return source ? `${nameOf(source)}: ${whole(source.rate_hz)} counts/s` : null;
     },
   });
 }
@@ -116,10 +174,13 @@ function outlines(alert) {
     const place = (point) => offset(point, [alert.ra, alert.dec]);
     return alert.regions.map((region) => region.sky_rings.map((ring) => ring.map(place)));
   }
-  const flat = ([theta, phi]) => [theta * Math.cos(phi * RADIAN), theta * Math.sin(phi * RADIAN)];
-  const centre = flat([alert.instrument_theta, alert.instrument_phi]);
-  const place = (point) => flat(point).map((value, axis) => value - centre[axis]);
-  return alert.regions.map((region) => region.instrument_rings.map((ring) => ring.map(place)));
+  // East is then along phi and north against theta. They are turned to x and y as those lie at the boresight.
+  const [cosine, sine] = flat([1, alert.instrument_phi]);
+  const place = ([theta, phi]) => {
+    const [east, north] = offset([phi, 90 - theta], [alert.instrument_phi, 90 - thetaOf(alert)]);
+    return [-north * cosine - east * sine, east * cosine - north * sine];
+  };
+  return alert.regions.map((region) => ringsOf(region).map((ring) => ring.map(place)));
 }
 
 export function drawRegions(element, alert) {
