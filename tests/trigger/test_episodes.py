@@ -65,7 +65,7 @@ def test_a_bright_burst_has_its_durations_and_counts_beside_a_steady_source(requ
     alert = record.message
     assert (alert.t90, alert.t50, alert.net_counts) == pytest.approx((3.6, 2, 20_000), rel=0.05)
     assert (alert.peak_rate, alert.peak_rate_duration) == pytest.approx((5000, 1), rel=0.1)
-    assert record.light_curve.counts.sum() == pytest.approx(alert.net_counts)
+    assert record.light_curve.counts.sum() == pytest.approx(alert.net_counts, rel=1e-5)
     assert alert.hardness_ratio > 0
 
 

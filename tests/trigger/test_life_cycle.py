@@ -92,8 +92,8 @@ def test_a_source_made_of_pixels_that_prove_noisy_is_retracted(plane):
     lit = np.argwhere(tau(plane, 10, 40)[0] > 0.999 * tau(plane, 10, 40)[0].max())
     pixels = lit[np.random.default_rng(0).choice(len(lit), 60, replace=False)]
     flash = [NoisyPixels(rate_hz=250, x=x, y=y, start_s=20, stop_s=20.004) for y, x in pixels]
-    noise = [NoisyPixels(rate_hz=100, x=x, y=y, start_s=23) for y, x in pixels]
-    run = Run(plane, duration_s=28, noisy_pixels=flash + noise)
+    noise = [NoisyPixels(rate_hz=1000, x=x, y=y, start_s=22 + n / 10) for n, (y, x) in enumerate(pixels)]
+    run = Run(plane, duration_s=29, noisy_pixels=flash + noise)
     assert (run.alerts[0].alert_type, run.alerts[-1].alert_type) == ("initial", "retraction")
     assert run.alerts[-1].id == run.alerts[0].id
     assert run.alerts[-1].instrument_theta is None

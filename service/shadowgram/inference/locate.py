@@ -59,8 +59,8 @@ def locate(
     for name, seconds in (("t_burst", t_burst), ("t_background", t_background)):
         if not 0 < seconds < math.inf:
             raise InputError(f"{name} must be a positive number of seconds, not {seconds}")
-    if max_theta_deg is not None and not 0 < max_theta_deg <= 90:
-        raise InputError(f"max_theta_deg must be above 0 and at most 90, not {max_theta_deg}")
+    if max_theta_deg is not None and not 0 < max_theta_deg <= 180:
+        raise InputError(f"max_theta_deg must be above 0 and at most 180, not {max_theta_deg}")
     g, b = _cells(instrument, gross, "gross"), _cells(instrument, background, "background")
 
     geometry, ratio = _one_band(instrument), t_burst / t_background
@@ -103,11 +103,11 @@ def posterior_of(
     """Return the posterior of counts that need no checking, within the field that holds the best peak."""
     observation, limit = (
         observation_of(instrument, gross, background, share),
-        math.radians(max_theta_deg or 90),
+        math.radians(max_theta_deg or 180),
     )
     chosen = calibrated_method(observation) if method == "auto" else method
     is_on_axis = instrument.is_parallel and (tau_tables(instrument)[0].frame == np.eye(3)).all()
-    max_tangent = math.tan(limit) if max_theta_deg and is_on_axis else math.inf
+    max_tangent = math.tan(limit) if limit < math.pi / 2 and is_on_axis else math.inf
     estimates = [
         MatchedFilter.of_counts(t, gross, background, share, max_tangent) for t in tau_tables(instrument)
     ]

@@ -12,6 +12,7 @@ from shadowgram.inference.tiles import Tiles, log_sum
 
 _RADIUS_IN_SIGMA = math.sqrt(-2 * math.log(1 - 0.683))
 _REACH = 4.5  # standard deviations
+_MOST_TILES = 1000  # of a density that is smooth by now
 _NEGLIGIBLE = 1e-6
 
 
@@ -35,7 +36,11 @@ def widened(tiles: Tiles, radius_deg: float) -> Tiles:
         return log_density
 
     cover = _with_surroundings(tiles, held, np.ceil(_REACH * sigma / 2))
-    return replace(cover, nodes=np.full_like(cover.nodes, np.nan)).evaluated(convolved).refined(convolved)
+    return (
+        replace(cover, nodes=np.full_like(cover.nodes, np.nan))
+        .evaluated(convolved)
+        .refined(convolved, most=_MOST_TILES)
+    )
 
 
 def _blur(points: FloatArray, lines: FloatArray, sigma: float) -> FloatArray:

@@ -89,19 +89,6 @@ class Geometry:
             shadows[bands] = self.shadows(vector[None], cameras)
         return shadows
 
-    def effective_areas_cm2(self, vector: FloatArray) -> FloatArray | None:
-        """Return each band's effective area toward a direction; None if the instrument file gives none."""
-        lit, areas = self.by_camera(self.shadows_by_band(vector) * self.area), np.zeros(self.bands)
-        for optics in self.cameras:
-            stated = [self.instrument.effective_area_cm2(optics.camera, band) for band in range(self.bands)]
-            if None in stated:
-                return None
-            on_axis = self.by_camera(self.shadows_by_band(optics.to_instrument[:, 2]) * self.area)
-            areas += (
-                np.array(stated, np.float64) * lit[:, optics.camera] / on_axis[:, optics.camera].clip(1e-30)
-            )
-        return areas
-
     def coded_fraction(self, vectors: FloatArray) -> FloatArray:
         """Return about what share of the detector sees the mask, not a wall, in each direction."""
         total = np.zeros(len(vectors))

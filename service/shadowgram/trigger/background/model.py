@@ -169,9 +169,10 @@ class Background:
 
     def learn(self, source: SteadySource, now: int) -> None:
         """Add a source to the known sky."""
-        if source.has_moved and self.stray.is_doubted(now):
-            self.stray.is_astray = True
-            return
+        if source.has_moved:
+            self.stray.note_moved(now)
+            if self.stray.is_astray:
+                return
         self.sources.learn(source.vector, source.flux, source.error, is_passing=source.has_moved)
         if source.is_in_b:
             shadow = self._geometry.shadows((source.vector @ self.rest)[None])

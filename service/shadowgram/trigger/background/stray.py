@@ -15,7 +15,7 @@ _SIGMA = 4.0
 _FLICKER_SIGMA = 1.3  # of a single second, which a mean over several seldom reaches
 _LOST_SHARE = 0.15  # of all the known sources' counts
 _SECONDS_IN_A_ROW = 3  # more than it takes to find a burst that could look the same
-_DOUBTED = 60 * SECOND
+_DOUBTED, _AGAIN = 60 * SECOND, 10 * SECOND
 
 
 class StrayLight:
@@ -24,7 +24,7 @@ class StrayLight:
     def __init__(self) -> None:
         self._usual_hz: float | None = None
         self._gained_hz = self._lost_hz = 0.0
-        self.is_astray = False
+        self.is_astray, self._moved_at = False, -math.inf
         self._in_a_row, self._doubted_until = 0, -math.inf
 
     def is_doubted(self, slot: int) -> bool:
@@ -52,6 +52,13 @@ class StrayLight:
         self._in_a_row = (self._in_a_row + 1) * has_strayed
         if self._in_a_row >= _SECONDS_IN_A_ROW:
             self.is_astray, self._doubted_until = True, now + _DOUBTED
+
+    def note_moved(self, now: int) -> None:
+        """Take the word of an image that a source has moved. Once may be a mistake."""
+        if now < self._moved_at + _AGAIN:
+            self._doubted_until = now + _DOUBTED
+        self.is_astray |= self.is_doubted(now)
+        self._moved_at = now
 
     def found_again(self) -> None:
         """Note that the sources are known where they are now. If they go on moving, they soon stray again."""

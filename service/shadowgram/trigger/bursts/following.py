@@ -85,7 +85,7 @@ class Bursts:
             pulse.earliest = max(pulse.earliest, min(earlier.last.extent.stop, interval.start))
         self._follow(episode, now)
 
-        if earlier and earlier.last.state != "done" and earlier.last.is_continued_by(pulse.best, gap_s):
+        if earlier and earlier.last.is_continued_by(pulse.best, gap_s):
             self._reopen(earlier.last, pulse.extent.stop)
         elif misplaced := self._misplaced(detection, now):
             misplaced.vector, misplaced.last.best, misplaced.watched = detection.vector, interval, None
@@ -258,6 +258,7 @@ class Bursts:
         return curve
 
     def _reopen(self, pulse: Pulse, until: int) -> None:
+        pulse.bins = None
         pulse.state, pulse.extent = "open", Interval(pulse.extent.start, max(pulse.extent.stop, until))
 
     def _others(self, episode: Episode, interval: Interval) -> FloatArray:

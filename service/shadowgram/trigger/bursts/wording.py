@@ -13,9 +13,9 @@ from scipy.spatial.transform import Rotation
 
 from shadowgram.arrays import FloatArray
 from shadowgram.inference.posterior import Posterior
+from shadowgram.instrument.area import effective_areas_cm2
 from shadowgram.instrument.clock import utc_from_stream
 from shadowgram.instrument.frames import angles_from_vector, map_rings, radec_from_vector, vector_from_angles
-from shadowgram.instrument.geometry import geometry_of
 from shadowgram.instrument.model import Instrument
 from shadowgram.trigger.bursts.episode import Episode, Position
 from shadowgram.trigger.bursts.properties import Bins, Measured, properties_of
@@ -142,10 +142,9 @@ class Wording:
             measured["hardness_ratio"] = found.hardness
             fields["energy_range_soft"] = self._energy_range(0, found.first_hard_band)
             fields["energy_range_hard"] = self._energy_range(found.first_hard_band, -1)
-        areas_cm2 = geometry_of(self._instrument).effective_areas_cm2(
-            vector_from_angles(posterior.theta_deg, posterior.phi_deg)
-        )
-        if areas_cm2 is not None and areas_cm2.all():
+        peak, bands = vector_from_angles(posterior.theta_deg, posterior.phi_deg)[None], curve.counts.shape[1]
+        areas = [effective_areas_cm2(self._instrument, peak, band) for band in range(bands)]
+        if len(areas_cm2 := np.array([area[0] for area in areas if area])) == bands:
             error = math.sqrt(curve.variance.sum(axis=0) @ areas_cm2**-2)
             measured["photon_fluence"] = Measured(curve.counts.sum(axis=0) @ (1 / areas_cm2), error)
         for name, (value, error) in measured.items():

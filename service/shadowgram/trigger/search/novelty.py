@@ -16,11 +16,13 @@ from shadowgram.trigger.search.rates import Rates
 from shadowgram.trigger.timeline import SECOND, Interval
 
 _PRESENT_SIGMA = 3.0
-_OWN_SIGMA = 4.5
+_OWN_SIGMA = 6.0  # flicker has long tails
+_LONGEST_DOUBTED = 16 * SECOND  # in more time a rate can rise for many reasons
+_BESIDE = 4.0  # peak widths
 _SETTLED = 20 * SECOND  # at rest, after which b shows what shines
 _SHORTEST_BEFORE, _LONGEST_BEFORE = 2 * SECOND, 64 * SECOND
 _MOST_SLICES = 48
-_MISSING = 0.7  # of its usual flux; crossed cameras keep half of a source that moves along one axis
+_MISSING = 0.6  # of its usual flux
 _UNREPORTED_RAD_PER_S = math.radians(1.0)  # a turn that is faster smears a source, and shows as uncoded
 
 
@@ -55,7 +57,7 @@ def as_steady(
     vector = detection.vector @ before.attitude
     (then,), (doubt,) = before.fit.glimpse(before.exposure.sources(vector[None]), spectrum)
     was_on = then > _PRESENT_SIGMA * doubt and flux < FAR_BEYOND * then
-    was_unseen = has_turned and flux - then < _PRESENT_SIGMA * doubt
+    was_unseen = has_turned and flux < FAR_BEYOND * then + _PRESENT_SIGMA * doubt
     if not is_known and (was_on or was_unseen):
         return steady
     if not len(missing):
@@ -66,13 +68,18 @@ def as_steady(
     uncoded_before, lost_before, own_before = _rates(
         before, source_at(before.fit, vector, spectrum).fit, missing
     )
-    if abs(uncoded + lost + own - uncoded_before - lost_before - own_before) > own / 2:
+    if uncoded - uncoded_before > max(lost_before - lost, own) / 2:
+        return steady  # the lost photons are still there, as a smear
+    flicker = float((sources.scatter(missing) / sources.usual(missing).sum(axis=1)).max()) * max(
+        lost, lost_before
+    )
+    if abs(uncoded + lost + own - uncoded_before - lost_before - own_before) > own / 2 + 2 * flicker:
         return None
     # A burst as bright as a source that sets at that moment brings none either, but it could be anywhere.
     gone_s = sources.table["dark_s"][missing] + (now - look.interval.start) / SECOND
     gone_s += 2 * LAG / SECOND * (sources.table["dark_s"][missing] > 0)
     reach = np.minimum(3 * geometry.resolution_rad + _UNREPORTED_RAD_PER_S * gone_s, math.pi)
-    is_smeared = abs(uncoded - uncoded_before) > own / 2
+    is_smeared = uncoded_before - uncoded > own / 2
     return (
         steady if is_smeared or (sources.vectors[missing] @ detection.vector > np.cos(reach)).any() else None
     )
@@ -81,23 +88,33 @@ def as_steady(
 def _brings_photons(detection: Detection, photons: Photons, rates: Rates) -> bool:
     """Return whether the plain rates, which no shadow can mislead, have the counts of a detection."""
     look = detection.look
-    if photons.held(look.interval) != look.interval:
+    if photons.held(look.interval) != look.interval or look.interval.slots > _LONGEST_DOUBTED:
         return False
     excess, own_hz = (
         rates.excess(look.interval, rates.channels.everything),
         _rates(look, detection.peak.fit, look.sources)[2],
     )
-    return (
-        excess.sigma > _OWN_SIGMA
-        and excess.counts - excess.expected > own_hz * look.exposure.live_s.max() / 2
-    )
+    _, flicker = rates.restlessness(look.interval.start)
+    noise = math.sqrt(excess.expected * (1 + flicker * look.interval.seconds) + 1)
+    return excess.counts - excess.expected > max(_OWN_SIGMA * noise, own_hz * look.exposure.live_s.max() / 2)
 
 
 def _missing(look: Look, peak: Peak, sources: Sources) -> IntArray:
     """Return the known sources that have lost enough to be the peak, in the look or in the seconds before."""
     usual, count = sources.usual(look.sources).sum(axis=1), len(look.sources)
     is_missing, least = np.zeros(count, np.bool_), np.minimum(_MISSING * usual, sources.lowest(look.sources))
-    for flux, error in (look.coded(peak.fit), sources.latest(look.sources)):
+    # Beside the peak, a dip is suspect even if it is within the source's flicker.
+    least = np.where(
+        look.exposure.geometry.are_near(look.vectors[:count], peak.vector, _BESIDE), _MISSING * usual, least
+    )
+    measures, cameras = [look.coded(peak.fit), sources.latest(look.sources)], look.exposure.geometry.cameras
+    # A camera that codes one axis keeps a source that moves along the other, so each is asked alone.
+    for optics in cameras if count and len(cameras) > 1 else ():
+        alone = look.with_sources(peak.vector[None]).without(
+            np.delete(np.arange(look.shapes.shape[1]), optics.bins)
+        )
+        measures.append(alone.coded(alone.fit))
+    for flux, error in measures:
         is_missing |= (flux[:count] < least) & (usual - flux[:count] > _PRESENT_SIGMA * error[:count])
     return look.sources.compress(is_missing & (usual > peak.fit.new_flux / 4))
 

@@ -19,7 +19,7 @@ _PATIENCE = SECOND // 2  # for more photons, when those so far leave the positio
 _URGENT_SIGMA = 7.0  # an excess this strong is imaged while it still grows
 _GROWTH = 1.3  # and again each time it has grown by this much
 _NEWS = 1.1  # or, once it was over, by this much
-_NESTED = 4  # an excess this many times shorter than another may be another burst
+_NESTED = 3  # an excess this many times shorter than another may be another burst
 
 
 def windows_ending(now: int, lengths: tuple[int, ...]) -> list[Interval]:

@@ -27,8 +27,8 @@ LONGEST = 64 * SECOND
 DURATIONS = np.unique([[2**power, min(3 * 2**power, LONGEST)] for power in range(LONGEST.bit_length())])
 STRIDES = np.array([max(1, 2 ** (int(duration).bit_length() - 4)) for duration in DURATIONS])
 # A short burst amid a long excess must be seen, so each scale of durations reports its own best window.
-_SCALE = np.searchsorted([SECOND // 16, SECOND // 2, 4 * SECOND], DURATIONS)
-SCALES = 4
+_SCALE = np.searchsorted([SECOND // 16, SECOND // 2, 4 * SECOND, 16 * SECOND], DURATIONS)
+SCALES = 5
 START, STOP, CHANNEL, SIGMA, COUNTS, EXPECTED, FIELDS = range(7)
 
 _LONGEST_LOCAL = 2 * SECOND  # windows up to this long may be judged against the moments just before them
