@@ -3,28 +3,22 @@
 The classic trigger slides windows of doubling length by half their length, compares each with the mean rate
 of the 100 s before it, and cross-correlates the best window of each excess with the mask. It is given the
 best of three rate thresholds, each with the image threshold that matches our count of false alerts.
-
-Our threshold rises with every doubtful excess, and a faint burst every half minute would raise it as no sky
-does. The bursts therefore meet the thresholds of the quiet streams in which the false alerts were counted.
 """
 
 import sys
 import tempfile
-from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 
 from shadowgram.instrument.frames import angles_from_vector, vector_from_tangent
 from shadowgram.instrument.table import tau_table
-from shadowgram.pipeline import Pipeline
 from shadowgram.simulation import Scenario, simulate
 from shadowgram.studies.figures import save_figure
 from shadowgram.studies.sensitivity import Population, draw_efficiency, measure_efficiency, pipeline_search
-from shadowgram.studies.streams import is_placed, last_records
+from shadowgram.studies.streams import is_placed, last_records, search_stream
 from shadowgram.studies.workers import start_workers
 from shadowgram.trigger.settings import TriggerSettings
 from tests.instruments import plane
@@ -103,26 +97,19 @@ def classic_search(rate_sigma, image_sigma, instrument, scenario, rng):
 
 
 def our_noise(instrument, rng):
-    """Return the false alerts of two quiet hours, and the allowance as it stood every five minutes."""
-    pipeline, notices, accounts = Pipeline(instrument, SETTINGS), [], []
-    for batch in simulate(instrument, Scenario(duration_s=7200, background_hz=BACKGROUND_HZ), rng, 300):
-        notices += pipeline.process(batch)
-        accounts.append(deepcopy(pipeline._watch.trials))
-    return len(last_records(notices)), accounts
+    """Return the false alerts of two quiet hours."""
+    quiet = Scenario(duration_s=7200, background_hz=BACKGROUND_HZ)
+    return len(last_records(search_stream(instrument, quiet, rng, SETTINGS)))
 
 
-def our_search(accounts, instrument, scenario, rng):
-    account = accounts[hash(scenario.bursts[0].start_s) % len(accounts)]  # the generator is the photons' own
-    held = mock.Mock(trials_hz=account.trials_hz)
-    with mock.patch("shadowgram.pipeline.RateTrials", return_value=held):
-        return pipeline_search(instrument, scenario, rng, SETTINGS)
+def our_search(instrument, scenario, rng):
+    return pipeline_search(instrument, scenario, rng, SETTINGS)
 
 
 def main():
     instrument, panels = plane(Path(tempfile.mkdtemp())), []
     with start_workers() as workers:
-        counts, accounts = zip(*workers.trials(partial(our_noise, instrument), HOURS // 2, 1), strict=True)
-        allowed, ours = sum(counts), partial(our_search, [each for some in accounts for each in some])
+        allowed = sum(workers.trials(partial(our_noise, instrument), HOURS // 2, 1))
         quiet = Scenario(duration_s=3600 + TRAILING_S, background_hz=BACKGROUND_HZ)
         noise = [
             t
@@ -145,7 +132,7 @@ def main():
                 ((name, measure(search)) for name, search in searches.items()),
                 key=lambda pair: pair[1].fit()[0],
             )
-            mine = measure(ours)
+            mine = measure(our_search)
             title = f"{seconds:g} s, " + (
                 "harder than the background" if photon_index else "the background's spectrum"
             )

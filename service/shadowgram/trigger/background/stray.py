@@ -22,7 +22,7 @@ class StrayLight:
     """Counts that have left the known shadows and not the detector."""
 
     def __init__(self) -> None:
-        self._usual_hz: float | None = None
+        self._usual_hz, self._seconds = 0.0, 0
         self._gained_hz = self._lost_hz = 0.0
         self.is_astray, self._moved_at = False, -math.inf
         self._in_a_row, self._doubted_until = 0, -math.inf
@@ -38,10 +38,10 @@ class StrayLight:
             float(usual @ fluxes.totals),
         )
         uncoded_hz = fluxes.rate_hz - coded_hz
-        self._usual_hz = uncoded_hz if self._usual_hz is None else self._usual_hz
+        self._seconds += 1
+        self._usual_hz += (uncoded_hz - self._usual_hz) / min(self._seconds, _USUAL_S)
         self._gained_hz += (uncoded_hz - self._usual_hz - self._gained_hz) / _QUICK_S
         self._lost_hz += (usual_coded_hz - coded_hz - self._lost_hz) / _QUICK_S
-        self._usual_hz += (uncoded_hz - self._usual_hz) / _USUAL_S
         least = max(
             _SIGMA * fluxes.coded_error_hz / math.sqrt(2 * _QUICK_S - 1), _LOST_SHARE * usual_coded_hz
         )
@@ -66,4 +66,4 @@ class StrayLight:
 
     def forget(self) -> None:
         """Start the comparison anew."""
-        self._usual_hz, self._gained_hz, self._lost_hz = None, 0.0, 0.0
+        self._seconds, self._gained_hz, self._lost_hz = 0, 0.0, 0.0

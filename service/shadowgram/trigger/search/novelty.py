@@ -19,6 +19,7 @@ _PRESENT_SIGMA = 3.0
 _OWN_SIGMA = 6.0  # flicker has long tails
 _LONGEST_DOUBTED = 16 * SECOND  # in more time a rate can rise for many reasons
 _BESIDE = 4.0  # peak widths
+_RISING = 12 * SECOND
 _SETTLED = 20 * SECOND  # at rest, after which b shows what shines
 _SHORTEST_BEFORE, _LONGEST_BEFORE = 2 * SECOND, 64 * SECOND
 _MOST_SLICES = 48
@@ -35,6 +36,9 @@ def as_steady(
     flux, error = peak.fit.new_flux, peak.fit.new_flux / peak.sigma
     if background.stray.is_doubted(look.interval.start) and not _brings_photons(detection, photons, rates):
         return SteadySource(detection.vector, flux * spectrum, error, has_moved=True)
+    burst_before = np.reshape([vector for vector, _ in known.pulses], (-1, 3)) @ look.attitude
+    if geometry.are_near(burst_before, peak.vector).any():
+        return None
     missing = _missing(look, peak, sources)
     is_known = geometry.are_near(sources.vectors[look.in_field] @ look.attitude, peak.vector, 0.5).any()
     if is_known and not len(missing):
@@ -52,13 +56,26 @@ def as_steady(
     earlier = photons.held(Interval(look.interval.start - length, look.interval.start))
     if not earlier.slots or earlier.stop > look.interval.start:
         return steady
-    counts = photons.counts(earlier, now, COARSEST, _MOST_SLICES)
-    before = Look.at(counts, geometry, background, known.shining(earlier))
+
+    def seen_in(interval: Interval) -> tuple[Look, bool]:
+        """Return the look at an earlier interval, and whether the source may have been shining in it."""
+        counts = photons.counts(interval, now, COARSEST, _MOST_SLICES)
+        other = Look.at(counts, geometry, background, known.shining(interval))
+        pattern = other.exposure.sources(detection.vector[None] @ other.attitude)
+        (then,), (doubt,) = other.fit.glimpse(pattern, spectrum)
+        return other, flux < FAR_BEYOND * then + _PRESENT_SIGMA * doubt and (
+            has_turned or then > _PRESENT_SIGMA * doubt
+        )
+
+    before, was_on = seen_in(earlier)
     vector = detection.vector @ before.attitude
-    (then,), (doubt,) = before.fit.glimpse(before.exposure.sources(vector[None]), spectrum)
-    was_on = then > _PRESENT_SIGMA * doubt and flux < FAR_BEYOND * then
-    was_unseen = has_turned and flux < FAR_BEYOND * then + _PRESENT_SIGMA * doubt
-    if not is_known and (was_on or was_unseen):
+    # A long burst may have begun some time before the interval that showed it.
+    older = photons.held(Interval(earlier.start - _RISING, earlier.stop - _RISING))
+    if (
+        was_on
+        and not is_known
+        and (older.stop > earlier.stop - _RISING or not older.slots or seen_in(older)[1])
+    ):
         return steady
     if not len(missing):
         return None
