@@ -47,9 +47,11 @@ class Excesses(NamedTuple):
         """Return Li and Ma's significance [interval, sum] of the bands summed with `weights` [band, sum]."""
         known = np.isfinite(self.doubt)[:, None]
         ratio = np.where(known, self.doubt[:, None], 1.0)
-        # A weighted sum is taken for the multiple of a Poisson variable that has its mean and variance.
-        unit = (self.expected @ weights**2) / (self.expected @ weights) * self.dispersion[:, None]
-        on, off = (self.counts @ weights).clip(0) / unit, self.expected @ weights / (unit * ratio)
+        # A weighted sum is taken for a Poisson variable, scaled and shifted to have its variance and skew.
+        variance = self.expected @ weights**2 * self.dispersion[:, None]
+        unit = self.expected @ weights**3 * self.dispersion[:, None] ** 2 / variance
+        usual = variance / unit**2
+        on, off = (usual + (self.counts - self.expected) @ weights / unit).clip(0), usual / ratio
         mean = (on + off) / (1 + ratio)
         deviance = xlogy(on, on / (ratio * mean)) + off * np.log(off / mean)
         sigma: FloatArray = np.sign(on - ratio * off) * np.sqrt(2 * deviance.clip(0)) * known
@@ -88,4 +90,5 @@ class Sums:
 
     def _between(self, starts: IntArray, stops: IntArray) -> FloatArray:
         first, last = (self._sums.take(slots - self._start, axis=0, mode="clip") for slots in (starts, stops))
-        return last - first
+        between: FloatArray = last - first
+        return between

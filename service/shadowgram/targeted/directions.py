@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from shadowgram.arrays import FloatArray, IntArray
+from shadowgram.arrays import Float32Array, FloatArray, IntArray
 from shadowgram.inference.imaging import SkyImage
 from shadowgram.instrument.cache import cached_arrays
 from shadowgram.instrument.geometry import Geometry
@@ -132,6 +132,7 @@ class Directions:
         """Return `log_trials` by height, as `inference.trials` does, but with a threshold for each node."""
         geometry, rng, weight = self.geometry, np.random.default_rng(0), np.exp(self.log_weight)
         share, inverse = weight / weight.sum(), np.zeros(len(_HEIGHTS))
+        depths = self.log_weight.astype(np.float32)
         if len(share) == 1:
             return inverse
         for number, chosen in enumerate(share.cumsum().searchsorted((np.arange(images) + 0.5) / images)):
@@ -144,17 +145,13 @@ class Directions:
             peaks = -ndtri_exp(tails + math.log((number * 17 % images + 0.5) / images))
             for level, (score, peak) in enumerate(zip(score_of(_HEIGHTS), peaks, strict=True)):
                 above = np.count_nonzero(
-                    score_of(noise + np.float32(peak) * response) >= score - self._depths
+                    (sigma := noise + np.float32(peak) * response) * np.abs(sigma) / 2 + depths >= score
                 )
                 inverse[level] += math.exp(tails[level]) / share[chosen] / max(int(above), 1)
         log_trials: FloatArray = np.log(inverse / images) - log_ndtr(-_HEIGHTS)
         return log_trials.clip(0)
 
-    @cached_property
-    def _depths(self) -> FloatArray:
-        return self.log_weight.astype(np.float32)  # type: ignore[return-value]
-
-    def _image(self, counts: FloatArray) -> FloatArray:
+    def _image(self, counts: FloatArray) -> Float32Array:
         geometry, area = self.geometry, self.geometry.area
         centred = counts - area * geometry.spread(
             geometry.by_camera(counts) / geometry.by_camera(area).clip(1e-30)
@@ -163,8 +160,7 @@ class Directions:
             (table.correlate(centred) * table.inverse_contrast).take(place)
             for table, place in zip(geometry.tables, nodes_of(geometry).places, strict=True)
         ]
-        sigma: FloatArray = np.concatenate(maps)[self.nodes]
-        return sigma
+        return np.concatenate(maps)[self.nodes].astype(np.float32)
 
 
 @lru_cache(maxsize=2)

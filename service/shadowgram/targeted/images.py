@@ -105,7 +105,7 @@ def weigh_images(
 def _favoured(pictures: list[Picture], trials: Trials, log_share: FloatArray) -> tuple[Picture, FloatArray]:
     """Return an interval and a direction in it. The direction is the best of all the intervals together.
 
-    The interval in which its peak is highest would flatter that peak, so the rates choose among the good ones.
+    The interval in which its peak is highest would flatter it, so the rates choose among the good ones.
     """
     geometry, joint = pictures[0].look.exposure.geometry, [_joint(picture, trials) for picture in pictures]
     evidence, nodes = np.array([logsumexp(each) for each in joint]), nodes_of(geometry).vectors

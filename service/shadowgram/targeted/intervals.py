@@ -53,7 +53,8 @@ def log_chance_of_any(first: IntArray, stop: IntArray, sigma: FloatArray, mixes:
         lack = height * root[trial] - noise[mix, inside].sum()
         noise[:, inside] += np.outer(overlaps[mix], widths[inside] * (lack / root[trial] ** 2))
         noise.cumsum(axis=1, out=sums[:, 1:])
-        inverse += 1 / max(np.count_nonzero(sums.take(right, axis=1) - sums.take(left, axis=1) > needed), 1)
+        is_above = sums.take(right, axis=1) - sums.take(left, axis=1) > needed
+        inverse += 1 / max(int(np.count_nonzero(is_above)), 1)
     return min(log_sum + math.log(len(sums) * inverse / draws), 0.0)
 
 

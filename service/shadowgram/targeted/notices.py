@@ -49,7 +49,7 @@ def request_for(
     asked["ref_ID"] = _first(fields.get("id")) or _first(fields.get("event_name"))
 
     # A search without the position is better than none.
-    remarks = []
+    remarks: list[str] = []
     for position in (_map, _circle):
         try:
             if found := position(fields):

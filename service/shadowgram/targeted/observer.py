@@ -23,6 +23,7 @@ from shadowgram_protocol import PhotonBatch
 
 _IMAGE_STEP, _MOST_SLICES = 1 / 3, 40  # as in the trigger
 _USUAL_SECONDS = 30  # that a second's rate is compared with
+_USUAL_COUNTS = 100  # for which the dispersion that the weights were made for counts
 _LOUD_SIGMA = 4.5
 _SWITCHED_OFF_COUNTS = 30  # a second that expects this many and has none is dead time
 _ATTITUDE_AHEAD_S = 3.0  # by which records are read ahead, so that a turn is interpolated
@@ -115,11 +116,7 @@ class Observer:
             plain, cleanings, live_s = plain._replace(live_s=0 * plain.live_s), [], 0.0
         self._plain.append(plain)
         if any(cleaning for _, cleaning in cleanings):
-            edges = [start, *(stop for stop, _ in cleanings)]
-            parts = [
-                (Interval(first, stop), its) for first, (stop, its) in zip(edges, cleanings, strict=False)
-            ]
-            plain = LightCurve.joined([self._curve(part, its) for part, its in parts if part.slots])
+            plain = self._cleaned_curve(start, cleanings)
         self._cleaned.append(plain)
         if not live_s or _is_loud(counts, live_s, usual_hz) or (is_on_source and background.is_warm):
             self._kept_out.add(start)
@@ -139,17 +136,34 @@ class Observer:
             if self._plain[number].live_s.any():
                 self._plain[number] = self._cleaned[number] = self._curve(Interval(start, start + SECOND))
 
-    def _curve(self, interval: Interval, cleaning: Cleaning | None = None) -> LightCurve:
+    def _cleaned_curve(self, start: int, cleanings: list[tuple[int, Cleaning | None]]) -> LightCurve:
+        """Return one second. Its variance is that of its own photons, which rises as a source flares."""
+        parts, squares = [], 0.0
+        for stop, cleaning in cleanings:
+            if stop > start:
+                part, its_squares = self._weighted(Interval(start, stop), cleaning)
+                parts.append(part)
+                start, squares = stop, squares + its_squares
+        curve = LightCurve.joined(parts)
+        usual = max(cleaning.dispersion for _, cleaning in cleanings if cleaning)
+        counts = max(float(curve.counts.sum()), 0.0)
+        dispersion = (squares + _USUAL_COUNTS * usual) / (counts + _USUAL_COUNTS)
+        return curve._replace(noisy_s=curve.live_s * dispersion)
+
+    def _curve(self, interval: Interval) -> LightCurve:
+        return self._weighted(interval, None)[0]
+
+    def _weighted(self, interval: Interval, cleaning: Cleaning | None) -> tuple[LightCurve, float]:
+        """Return the weighted counts, and the sum of the weights' squares."""
         geometry, history = self.photons.geometry, self.photons.history
         area = geometry.area if geometry.cameras else np.full(len(geometry.area), 1 / len(geometry.area))
         weight = 1.0 * (self.background.noisy.usable & (area > 0))
         live_s = history.live_shares(interval) @ geometry.by_camera(area * weight) / SECOND
         if cleaning:
             weight *= cleaning.weight * cleaning.dispersion
-        counts = history.weighted_sums(interval, np.tile(weight, (geometry.bands, 1)))[0]
-        if cleaning:
-            counts += np.outer(live_s, cleaning.offset_hz)
-        return LightCurve(interval.start, counts, live_s, live_s * (cleaning.dispersion if cleaning else 1))
+        counts, squares = history.weighted_sums(interval, np.tile(weight, (geometry.bands, 1)))
+        counts = counts + np.outer(live_s, cleaning.offset_hz) if cleaning else counts.copy()
+        return LightCurve(interval.start, counts, live_s, live_s), float(squares.sum())
 
 
 def _is_loud(counts: float, live_s: float, usual_hz: list[float]) -> bool:

@@ -23,6 +23,7 @@ _RESTLESS_SIGMA = 3.0  # by which the scatter must exceed Poisson's to take its 
 _LEAST_RISE = 1.1  # in variance: less is within the errors of the significances themselves
 _CLIPPED_SIGMA = 3.5  # so that an earlier burst does not pass for scatter
 _FEWEST_SAMPLES = 6  # of a duration; with fewer, the scatter is carried on from shorter ones
+_BRIEF = SECOND // 10  # such intervals are many, and near flanks measure their background well
 _STRETCH = 4 * SECOND  # off source, in which exceedances count as one
 # However calm the off-source stretches are, a spike that is no burst may come this often.
 _UNFORESEEN_HZ = 1 / 3600
@@ -34,10 +35,15 @@ class Scatter(NamedTuple):
     variance: FloatArray
     freedom: float  # of its estimate; inf if it is Poisson's
 
+    @property
+    def is_poisson(self) -> bool:
+        """Whether the off-source stretches show no more than Poisson's."""
+        return math.isinf(self.freedom)
+
     def standardised(self, sigma: FloatArray) -> FloatArray:
         """Return significances [interval, spectrum] that are Gaussian with variance 1."""
         scaled = sigma / np.sqrt(self.variance)
-        if math.isfinite(self.freedom):
+        if not self.is_poisson:
             is_high = scaled > 1  # no others matter, and Student's integral is slow
             scaled[is_high] = -ndtri(stdtr(self.freedom, -scaled[is_high]).clip(1e-300))
         return scaled
@@ -87,11 +93,7 @@ def weigh_rates(
     off_source_s = sum(_live_s(curves[0], span) for span in off_source)
     whole = Interval(curves[0].start, curves[0].start + len(curves[0].live_s))
     sampled = off_source if off_source_s >= _LEAST_OFF_SOURCE_S else [whole]
-    measured = [
-        _measured(Sums(curve, flank), durations(window), sampled, weights)
-        for curve in curves
-        for flank in (NEAR, FAR)
-    ]
+    measured = [_of_curve(curve, durations(window), sampled, weights) for curve in curves]
     chosen = [min(rivals, key=lambda each: each.noise) for rivals in zip(*measured, strict=True)]
 
     parts = [_trials(each.scale, window, weights) for each in chosen]
@@ -137,20 +139,35 @@ def _live_s(curve: LightCurve, span: Interval) -> float:
     return float(curve.live_s[max(span.start - curve.start, 0) : max(span.stop - curve.start, 0)].sum())
 
 
+def _of_curve(
+    curve: LightCurve, lengths: list[int], spans: list[Interval], weights: FloatArray
+) -> list[_Measured]:
+    """Return each duration with far flanks if the curve is Poisson's over them, and with near ones if not."""
+    near = _measured(Sums(curve, NEAR), lengths, spans, weights)
+    steady = [
+        each.scale.slots for each in near if each.scale.scatter.is_poisson and each.scale.slots > _BRIEF
+    ]
+    far = _measured(Sums(curve, FAR), steady, spans, weights) if steady else []
+    better = {each.scale.slots: each for each in far if each.scale.scatter.is_poisson}
+    return [better.get(each.scale.slots, each) for each in near]
+
+
 def _measured(sums: Sums, lengths: list[int], spans: list[Interval], weights: FloatArray) -> list[_Measured]:
     """Return the scatter at each duration, which never falls from one to the next."""
     found, scatter, shorter, dispersion = [], Scatter(np.ones(weights.shape[1]), math.inf), lengths[0], 1.0
     for slots in lengths:
-        first = np.concatenate([starts(span, slots, steps=2) for span in spans])
+        steps, independent = (2, 0.7) if slots > _BRIEF else (1, 1.0)
+        first = np.concatenate([starts(span, slots, steps) for span in spans])
         excesses = sums.excesses(first, slots)
         is_used = np.isfinite(excesses.doubt) & (excesses.live_s > slots / SECOND / 4)
-        sigma, samples = excesses.sigma(weights)[is_used], 0.7 * int(is_used.sum())
+        sigma, samples = excesses.sigma(weights)[is_used], independent * int(is_used.sum())
         if samples >= _FEWEST_SAMPLES:
             scatter = _scatter(sigma, samples, scatter, _is_sparse(excesses))
             dispersion = float(np.median((excesses.dispersion * (1 + excesses.doubt))[is_used]))
         else:
             scatter = scatter._replace(variance=1 + (scatter.variance - 1) * slots / shorter)
-        noise, shorter = dispersion * float(scatter.variance[0]), slots
+        # Scatter beyond Poisson's counts twice, because its tail is long.
+        noise, shorter = dispersion * float(scatter.variance[0]) ** 2, slots
         found.append(
             _Measured(Scale(slots, sums, scatter), noise, first[is_used], scatter.standardised(sigma))
         )
@@ -166,7 +183,7 @@ def _scatter(sigma: FloatArray, samples: float, shorter: Scatter, is_sparse: boo
     typical = np.maximum(1.48 * np.median(np.abs(sigma), axis=0), 1)
     variance = np.minimum(sigma**2, (_CLIPPED_SIGMA * typical) ** 2).mean(axis=0) / (1.4 if is_sparse else 1)
     # The cube root of chi-squared is Gaussian. Once one duration is restless, the next needs less proof.
-    needed = (_RESTLESS_SIGMA if math.isinf(shorter.freedom) else 1.0) * math.sqrt(2 / (9 * samples))
+    needed = (_RESTLESS_SIGMA if shorter.is_poisson else 1.0) * math.sqrt(2 / (9 * samples))
     if (variance < shorter.variance * max((1 + needed) ** 3, _LEAST_RISE)).all():
         return shorter
     return Scatter(np.maximum(variance, shorter.variance), samples)
