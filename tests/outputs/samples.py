@@ -20,9 +20,9 @@ def _false_source():
     lit = [
         (camera, x, y) for camera, t in enumerate(shadow) for y, x in np.argwhere(t > 0.9 * t.max()).tolist()
     ]
-    for turn, (camera, x, y) in enumerate(lit[::3]):
-        yield NoisyPixels(rate_hz=80, camera=camera, x=x, y=y, start_s=15, stop_s=15.3)
-        yield NoisyPixels(rate_hz=2000, camera=camera, x=x, y=y, start_s=17 + 0.2 * turn, stop_s=40)
+    for turn, (camera, x, y) in enumerate(lit[::2]):
+        yield NoisyPixels(rate_hz=12, camera=camera, x=x, y=y, start_s=15, stop_s=16)
+        yield NoisyPixels(rate_hz=2000, camera=camera, x=x, y=y, start_s=18 + 0.15 * turn, stop_s=40)
 
 
 RETRACTED = {"duration_s": 24, "bursts": (), "background_profile": (), "noisy_pixels": tuple(_false_source())}

@@ -1,5 +1,6 @@
 """The live page in headless Chromium."""
 
+import io
 import json
 import re
 import shutil
@@ -7,9 +8,11 @@ from urllib.request import urlopen
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from playwright.sync_api import expect, sync_playwright
 
-from shadowgram.daemon.page import detector_picture
+from shadowgram import load_instrument
+from shadowgram.daemon.page import detector_picture, field_outlines
 from tests.daemon.processes import PATIENCE_S, free_port, wait_for
 from tests.outputs.samples import AWKWARD_NAME, RETRACTED, UNPLACED, alerts, stream
 
@@ -80,6 +83,14 @@ def test_the_page_follows_a_daemon(serve, page, tmp_path):
     for ring, region in zip(drawn(page, "#sky", ".region"), last.regions, strict=True):
         x, y = ring.T
         assert abs(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2 == pytest.approx(3600 * region.area_deg2, rel=0.05)
+    published = daemon.journal()[-1]
+    expect(page.locator("#properties")).to_contain_text(f"T90{published.t90:.3g}")
+    (own,) = drawn(page, "#burst", ".rate")
+    assert np.trapezoid(own[:, 1], own[:, 0]) == pytest.approx(published.net_counts, rel=0.1)
+    served = page.request.get(url + page.get_by_role("link", name="Light curve").get_attribute("href")).body()
+    rows = fits.getdata(io.BytesIO(served), "RATE")
+    assert rows["RATE"] @ rows["TIMEDEL"] == pytest.approx(published.net_counts)
+    assert page.request.get(f"{url}alerts/1.lc.fits").status == 404
     page.locator("#records button").first.click()
     expect(page.get_by_role("link", name="JSON")).to_have_attribute("href", "alerts/1.json")
     links = [link.get_attribute("href") for link in page.locator("#downloads a").all()]
@@ -121,7 +132,16 @@ def test_a_large_detector_is_shown_in_blocks_of_its_usable_bins():
     ]
 
 
-def test_the_web_demo_keeps_running(launch):
+def test_a_tilted_cameras_field_is_drawn_where_it_looks():
+    first, *others = map(np.array, field_outlines(load_instrument("crossed-trio")))
+    assert len(others) == 5
+    # The first leans 35 degrees toward phi 0, and its mask and detector reach 180 and 60 mm from its axis.
+    half_deg = np.degrees(np.arctan((180 + 60) / 187.3))
+    on_the_meridian = first[np.abs(np.sin(np.radians(first[:, 1]))) < 0.01, 0]
+    assert sorted(on_the_meridian) == pytest.approx([half_deg - 35, half_deg + 35], abs=0.5)
+
+
+def test_the_web_demo_keeps_running(launch, page):
     demo = launch("demo", "--web")
     url = wait_for(lambda: re.search(r"http://127\.0\.0\.1:\d+/", demo.stdout))[0]
 
@@ -129,6 +149,9 @@ def test_the_web_demo_keeps_running(launch):
         with urlopen(f"{url}page/state", timeout=PATIENCE_S) as response:
             return json.load(response)["heartbeat"].get("stream_time", 0)
 
-    wait_for(lambda: stream_time() > 121)
+    wait_for(lambda: stream_time() > 61)
     wait_for(lambda: demo.stdout.count(" initial ") >= 2)
+    page.goto(url)
+    expect(page.locator("#sources li").first).to_contain_text(re.compile(r"Demo X-1\d{3}$|Demo X-11,\d{3}$"))
+    assert page.locator("#field .source").count() > 8
     assert (demo.terminate(), demo.stderr) == (0, "")

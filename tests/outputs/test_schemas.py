@@ -21,11 +21,14 @@ GCN_PARTS = (
     "Statistics",
     "Pointing",
     "Duration",
+    "HardnessRatio",
     "AdditionalInfo",
 )
 OUR_FIELDS = (
     *("$schema", "sequence", "journal_id", "posterior_method", "regions", "pulses", "net_counts"),
-    *("trigger_stream_time", "image_start_stream_time", "decision_stream_time"),
+    *("trigger_stream_time", "image_start_stream_time", "decision_stream_time", "net_counts_error"),
+    *("peak_rate", "peak_rate_error", "peak_rate_duration", "photon_fluence", "photon_fluence_error"),
+    *("watched_position", "best_theta", "best_phi", "best_ra", "best_dec", "best_probability"),
 )
 
 

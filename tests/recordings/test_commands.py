@@ -13,6 +13,7 @@ from astropy.io import fits
 
 from shadowgram.instrument.frames import separation_deg, vector_from_angles, vector_from_radec
 from shadowgram.instrument.shadow import tau
+from shadowgram.pipeline import Pipeline
 from shadowgram.recordings import read_batches
 from shadowgram.recordings.events import Events
 from shadowgram.studies.alertplot import draw_alert, gather_evidence
@@ -162,11 +163,12 @@ def test_locate_from_images_in_any_format(shadowgram):
 def test_plot_shows_the_recordings_counts_and_the_alerts_regions(shadowgram):
     simulate(shadowgram, "a.sgr")
     alert = Alert.model_validate_json(shadowgram("replay", "a.sgr", *ON_HETE).splitlines()[-1])
-    evidence = gather_evidence(alert, HETE, read_batches(["a.sgr"], HETE))
-    events = read("a.sgr")[0].between(*evidence.interval)
+    evidence = gather_evidence(alert, HETE, read_batches(["a.sgr"], HETE), Pipeline(HETE))
+    events = read("a.sgr")[0].between(*evidence.intervals[0])
     low, high = alert.image_energy_range
     assert sum(map(np.sum, evidence.images)) == ((events.energy >= low) & (events.energy < high)).sum()
     assert np.nanmax(evidence.rate_hz) > 1.8 * evidence.background_hz > 0
+    assert evidence.own.counts.sum() == pytest.approx(alert.net_counts, rel=0.01)
 
     east, north = draw_alert(alert, None).axes[0].lines[0].get_xydata()[:-1].T
     ra, dec = np.array(alert.regions[0].sky_rings[0]).T
@@ -204,12 +206,7 @@ def test_the_manuals_examples(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_script(capsys, "".join(examples("files.md", "sh")))
     assert Path("alert.png").read_bytes().startswith(b"\x89PNG")
-    exec(
-        examples("files.md", "python")[0].replace(
-            "import shadowgram", "import shadowgram.replaying as shadowgram"
-        ),
-        {},
-    )
+    exec(examples("files.md", "python")[0], {})
     _, ra, dec = capsys.readouterr().out.splitlines()[-1].split()
     truth = json.loads(Path("burst.sgr.truth.json").read_text())["bursts"][0]
     assert miss_arcmin({"ra": float(ra), "dec": float(dec)}, truth) < 10

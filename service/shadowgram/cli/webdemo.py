@@ -12,19 +12,20 @@ from scipy.spatial.transform import Rotation
 from shadowgram.cli.demonstration import SCENARIO, running_daemon
 from shadowgram.cli.subscribe import summarise
 from shadowgram.daemon.service import Daemon
-from shadowgram.instrument.frames import radec_from_vector, vector_from_radec
+from shadowgram.instrument.frames import radec_from_vector, separation_deg, vector_from_radec
 from shadowgram.simulation import Burst, Scenario, SteadySource, simulate
 from shadowgram.simulation.scenario import NoisyPixels
 from shadowgram_protocol import Sender
 
-_HEAD_START_S = 120  # sent at once, so that the page opens with something to show
+_HEAD_START_S = 60  # sent at once, so that the page opens with something to show
 _STRETCH_S = 300  # simulated at a time
 _BURST_EVERY_S = 30
 _BACKGROUND_HZ = 1000
 _SCAN_DEG_PER_MIN = 4  # about +y, as the space station turns
 _FIRST_ATTITUDE = Rotation.from_quat(SCENARIO.attitude)
 _SOURCES, _BRIGHT_EVERY = 48, 8  # around the whole scan
-_SETS_S, _RISES_S = 70, 100  # the bright ones, in each stretch
+_SETS_S, _RISES_S = 65, 95  # the bright ones, in each stretch
+_IN_REACH_DEG = 70  # from the axis: the half-width of the field, and the turn of a stretch
 _THREE_PULSES = ((0, 0), (0.3, 3), (2, 0), (6, 0), (6.2, 2), (7.5, 0), (11, 0), (11.2, 4), (12.5, 0))
 
 
@@ -86,6 +87,7 @@ def _stretch(start_s: int, sources: list[SteadySource], rng: np.random.Generator
         )
     behind_the_earth = {"hidden": ((start_s + _SETS_S, start_s + _RISES_S),)}
     turned = Rotation.from_euler("y", _SCAN_DEG_PER_MIN * start_s / 60, degrees=True)
+    axis = (_FIRST_ATTITUDE * turned).apply([0, 0, 1])
     return Scenario(
         start_s=start_s,
         duration_s=_STRETCH_S,
@@ -97,6 +99,7 @@ def _stretch(start_s: int, sources: list[SteadySource], rng: np.random.Generator
         steady_sources=tuple(
             source if number % _BRIGHT_EVERY else source.model_copy(update=behind_the_earth)
             for number, source in enumerate(sources)
+            if separation_deg(vector_from_radec(source.ra_deg, source.dec_deg), axis) < _IN_REACH_DEG
         ),
         noisy_pixels=(NoisyPixels(rate_hz=40, x=61, y=17),),
     )

@@ -24,6 +24,7 @@ _UNITS = {
     "deg**2": ("area_deg2",),
     "keV": ("rate_energy_range", "image_energy_range", "energy_range_soft", "energy_range_hard"),
     "ct/s": ("net_count_rate", "background_count_rate", "peak_rate", "peak_rate_error"),
+    "ph/cm**2": ("photon_fluence", "photon_fluence_error"),
     "Hz": ("far",),
 }
 _UNIT_OF = {name: unit for unit, names in _UNITS.items() for name in names}
