@@ -1,6 +1,7 @@
 """Instruments that exist only as TOML files, as a user's would."""
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from shadowgram import load_instrument
 from shadowgram.instrument.masks import format_mask, random_mask
@@ -54,3 +55,14 @@ def crossed(folder):
         camera_toml(folder, "x", random_mask((1, 121), 0.4, rng), 170.0, x_mask, x_detector),
         camera_toml(folder, "y", random_mask((130, 1), 0.35, rng), 155.0, y_mask, y_detector),
     )
+
+
+def tilted_pair(folder, degrees):
+    """Two cameras that look this far to either side."""
+    camera = plane_camera(folder, (40, 36))
+    turns = (Rotation.from_euler("y", side * degrees, degrees=True).as_quat().tolist() for side in (1, -1))
+    tables = [
+        camera.replace('name = "plane"', f'name = "{number}"\nrotation_quaternion = {turn}')
+        for number, turn in enumerate(turns)
+    ]
+    return load(folder, "pair", *tables)

@@ -155,11 +155,11 @@ class Alert(Detection):
     known_source: str | None = None
     """The entry of the operator's catalogue that agrees with the position."""
     watched_position: bool | None = None
-    """True if the burst is too faint for the whole field, and was confirmed at a position known beforehand."""
+    """True if the burst is too faint for the whole field, and was confirmed at a known position."""
     pulses: list[Pulse] | None = None
     """Every pulse of this burst so far, in order."""
     t90: Positive | None = None
-    """Time that holds the central 90% of net_counts [s]. It and those below are of the pulses that are over."""
+    """Time that holds the central 90% of net_counts [s]. It and those below cover the finished pulses."""
     t90_error: Positive | None = None
     """Standard error of t90 [s]."""
     t50: Positive | None = None

@@ -83,7 +83,7 @@ class Pipeline:
         return [notice for ordered in self._sequencer.flush() for notice in self._take(ordered)]
 
     def finish_bursts(self) -> list[Notice]:
-        """Return the last records of the bursts in progress, as when a sender has vanished. The stream goes on."""
+        """Return the last records of the bursts in progress, as when a sender has vanished."""
         return self._stream.finish_bursts() if self._stream and not self._stream.has_ended else []
 
     def _take(self, batch: PhotonBatch) -> list[Notice]:

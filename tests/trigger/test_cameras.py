@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from scipy.spatial.transform import Rotation
 
 import shadowgram
 from shadowgram.instrument.frames import separation_deg, vector_from_angles
@@ -11,20 +10,9 @@ from tests import instruments
 from tests.trigger.running import LEVEL, Run, burst
 
 
-def pair(folder, degrees):
-    """Two cameras that look this far to either side."""
-    camera = instruments.plane_camera(folder, (40, 36))
-    turns = (Rotation.from_euler("y", side * degrees, degrees=True).as_quat().tolist() for side in (1, -1))
-    tables = [
-        camera.replace('name = "plane"', f'name = "{number}"\nrotation_quaternion = {turn}')
-        for number, turn in enumerate(turns)
-    ]
-    return instruments.load(folder, "pair", *tables)
-
-
 @pytest.mark.parametrize("name", ["pair", "crossed-trio"])
 def test_a_burst_has_one_alert_whichever_cameras_see_it(tmp_path, name):
-    instrument = pair(tmp_path, 25) if name == "pair" else shadowgram.load_instrument(name)
+    instrument = instruments.tilted_pair(tmp_path, 25) if name == "pair" else shadowgram.load_instrument(name)
     bursts = [burst(12, 0.2, 20, 2, 90), burst(15, 0.2, 20, 35, 5), burst(18, 0.2, 20, 30, 170)]
     run = Run(instrument, duration_s=20, bursts=bursts)
     run.assert_each_burst_is_placed_and_nothing_else()
@@ -33,7 +21,7 @@ def test_a_burst_has_one_alert_whichever_cameras_see_it(tmp_path, name):
 
 
 def test_locate_follows_tilted_cameras(tmp_path):
-    instrument, rng = pair(tmp_path, 25), np.random.default_rng(0)
+    instrument, rng = instruments.tilted_pair(tmp_path, 25), np.random.default_rng(0)
     gross = [rng.poisson(0.5 + 3000 * shadow) for shadow in tau(instrument, 40, 185)]
     posterior = shadowgram.locate(instrument, gross, [rng.poisson(50, each.shape) for each in gross], 1, 100)
     assert (
@@ -45,7 +33,12 @@ def test_locate_follows_tilted_cameras(tmp_path):
 
 
 def test_a_burst_behind_the_boresight_is_worded_as_released_subscribers_can_read(tmp_path):
-    run = Run(pair(tmp_path, 85), duration_s=15, attitude=LEVEL, bursts=[burst(12, 0.2, 20, 100, 3)])
+    run = Run(
+        instruments.tilted_pair(tmp_path, 85),
+        duration_s=15,
+        attitude=LEVEL,
+        bursts=[burst(12, 0.2, 20, 100, 3)],
+    )
     alert = run.alerts[-1]
     assert (alert.instrument_theta, alert.regions[0].instrument_rings) == (None, [])
     assert (alert.wide_instrument_theta, alert.dec) == pytest.approx((100, -10), abs=0.3)

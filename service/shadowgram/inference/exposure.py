@@ -82,7 +82,7 @@ class Exposure:
         return Exposure.of(self.geometry, self.gains.using(usable), self.slices)
 
     def levelled(self, vectors: FloatArray, fluxes: FloatArray) -> "Exposure":
-        """Return the exposure with each slice's live time scaled to its counts, given sources of these fluxes.
+        """Return the exposure with each slice's live time scaled to its counts, given these sources.
 
         Otherwise a change in rate would pass for a source that enters or leaves the field.
         """
@@ -194,7 +194,7 @@ class Exposure:
         return Patterns(values * self.open_counts, totals)
 
     def image(self, uncoded: FloatArray, vectors: FloatArray, fluxes: FloatArray) -> FloatArray:
-        """Return the counts [band, bin] expected of an uncoded flux by cell and of sources' [source, band]."""
+        """Return the counts [band, bin] of an uncoded flux by cell, and of sources' [source, band]."""
         geometry = self.geometry
         image: FloatArray = uncoded * self.gains.uncoded * geometry.spread(self.live_s)
         for each in self.slices if len(vectors) else ():

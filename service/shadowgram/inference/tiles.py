@@ -94,7 +94,7 @@ class Tiles:
         return tiles
 
     def refined(self, log_density: LogDensity, strictness: float = 1.0, most: float = math.inf) -> "Tiles":
-        """Return the tiles, split until they are resolved or `most` are added. `strictness` divides every tolerance."""
+        """Return the tiles, split until resolved or `most` are added. `strictness` divides tolerances."""
         # Every tile stays in play: a rough one may matter once a rival peak has proved small.
         tiles, estimates = self, self._estimates
         probability = np.exp(estimates[0] - log_sum(estimates[0]))

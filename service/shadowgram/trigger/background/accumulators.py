@@ -62,7 +62,7 @@ class Accumulators:
         self.chunks: dict[Interval, Tally] = {}  # oldest first
 
     def gather(self, history: History, start: int, usable: BoolArray, sources: Float32Array | None) -> None:
-        """Add the second that begins at the slot `start`, and the counts in it that are put down to sources."""
+        """Add the second that begins at the slot `start`, with its counts that are put down to sources."""
         geometry, first = self._geometry, start // CHUNK * CHUNK
         span, second = Interval(first, first + CHUNK), Interval(start, start + SECOND)
         if span not in self.chunks:

@@ -87,7 +87,7 @@ class Background:
         return self._gains[edge].using(self.noisy.usable_from <= interval.start)
 
     def steady_flux(self, vector: FloatArray, before: int) -> tuple[float, float]:
-        """Return the flux that b holds from a direction on the sky since the last turn, and its significance."""
+        """Return the flux from a direction on the sky in b since the last turn, and its significance."""
         tally = self.accumulators.within(self._at_rest(self.accumulators.edge_before(before)))
         if not tally.live_s.any():
             return 0.0, 0.0
@@ -107,7 +107,7 @@ class Background:
         return counts
 
     def shining(self) -> list[tuple[int, FloatArray, float]]:
-        """Return each source in the field: its catalogue entry or -1, where it is seen, and its count rate."""
+        """Return each source in the field: its catalogue entry or -1, where it is seen, and its rate."""
         field, numbers = self._last_field
         if field is None:
             return []
@@ -212,7 +212,7 @@ class Background:
         )
 
     def adopt(self, snapshot: Snapshot, is_fresh: bool) -> None:
-        """Begin with what an earlier run has learned. If that is not fresh, only sources in ICRS still hold."""
+        """Begin with what an earlier run has learned. If it is not fresh, only sources in ICRS hold."""
         if snapshot.rest is not None:
             self._kept_in_icrs = snapshot.sources
         elif is_fresh:

@@ -55,7 +55,7 @@ class Snapshot:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray[Any]], geometry: Geometry, channels: int) -> Self:
-        """Return a stored snapshot of any version. Raises ValueError if it is damaged or another instrument's."""
+        """Return a stored snapshot of any version. Raises ValueError if it is damaged or foreign."""
         instrument, cells = geometry.instrument, (geometry.bands, len(geometry.area))
         if not np.array_equal(arrays.get("layout", ()), _layout(instrument)):
             raise ValueError("the snapshot is of another instrument")

@@ -111,7 +111,7 @@ class Sources:
         return spectra
 
     def in_field(self, attitudes: Sequence[FloatArray]) -> IntArray:
-        """Return the sources that are seen at any of these attitudes, or those of them that may be brightest."""
+        """Return the sources seen at any of these attitudes, or those of them that may be brightest."""
         if not len(self):
             return np.empty(0, np.int64)
         coded = np.max([self._geometry.coded_fraction(self.vectors @ each) for each in attitudes], axis=0)
@@ -138,7 +138,7 @@ class Sources:
         self.table[numbers] = rows
 
     def note_flicker(self, numbers: IntArray, flux: FloatArray, variance: FloatArray) -> None:
-        """Take in the total fluxes of the last second, which unlike the means cannot wait for it to prove quiet."""
+        """Take in the fluxes of the last second. Unlike the means, flicker cannot wait to be learned."""
         table, recent = self.table, self.recent(numbers)
         is_new = table["information"][numbers, 1] < 1 / variance
         excess = np.where(is_new, (_FIRST_FLICKER * flux) ** 2, (flux - recent) ** 2) - variance

@@ -18,7 +18,7 @@ _WIDEST = 10.0  # times the count rate: the prior of a flux, which matters only 
 
 
 class Cleaning(NamedTuple):
-    """Counts weighted by `weight`, plus `offset_hz` for each second of their exposure, scatter as Poisson's."""
+    """Counts times `weight`, plus `offset_hz` for each second of exposure, scatter as Poisson's do."""
 
     weight: Float32Array  # by bin
     offset_hz: FloatArray  # by band: what the weights take from the sources at their usual fluxes

@@ -31,7 +31,7 @@ class Position(NamedTuple):
 
 @dataclass(eq=False)
 class Pulse:
-    """It is `open` while it is followed, `closed` while a faint tail may yet add to its duration, then `done`."""
+    """It is `open` while followed, `closed` while a faint tail may add to its duration, then `done`."""
 
     best: Interval  # the interval that gives the best position
     extent: Interval  # all the time in which it was seen

@@ -1,4 +1,4 @@
-"""The life of an alert: an initial record, updates as its pulses grow and follow, and perhaps a retraction."""
+"""The life of an alert: an initial record, updates as pulses grow and follow, and perhaps a retraction."""
 
 from collections import deque
 from dataclasses import dataclass, field
@@ -223,7 +223,7 @@ class Bursts:
         is_same = pulse.curve_vector is not None and pulse.curve_vector @ episode.vector > np.cos(
             photons.geometry.resolution_rad / 10
         )
-        # At rest one set of weights serves for all the time, so a burst that has come since costs nothing to cancel.
+        # At rest the whole curve is cheap to make anew, which cancels any burst that has come since.
         start = (
             pulse.curve.stop if pulse.curve and is_same and photons.pointing.speed(now) else pulse.earliest
         )

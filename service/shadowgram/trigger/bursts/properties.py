@@ -117,7 +117,7 @@ def _durations(bins: Bins, counts: FloatArray, variance: FloatArray) -> tuple[Me
 
 
 def _peak(bins: Bins, counts: FloatArray, variance: FloatArray) -> tuple[Measured, float]:
-    """Return the highest rate, and the time over which it is taken: a second, or less if the burst is shorter."""
+    """Return the highest rate, and the time over which it is taken: a second, or less for a spike."""
     edges = np.column_stack([bins.start_s, bins.start_s + bins.width_s]).ravel()
     sums = [np.repeat(np.concatenate([[0], each.cumsum()]), 2)[1:-1] for each in (counts, variance)]
     best: tuple[Measured, float] | None = None

@@ -155,7 +155,7 @@ class Pointing:
         return count + (is_next and self._records[count].time < self._deadline(count - 1))
 
     def _rate_after(self, number: int, known: int, now: int) -> FloatArray:
-        """Return how the quaternion changes after a record: toward the next, or on as before until that is late."""
+        """Return how the quaternion changes after a record: toward the next, or on until that is late."""
         if number + 1 < known:
             return self._records[number + 1].rate
         is_overdue = self._is_awaited(now) and self._times[number] < now / SECOND

@@ -44,7 +44,7 @@ class Photons:
         return self.pointing.stretches(interval, step * self.geometry.resolution_rad, now)
 
     def counts(self, interval: Interval, now: int, step: float, most: int) -> Counts:
-        """Return the counts in at most `most` slices: coarser than `step` if need be, and then only the last."""
+        """Return the counts in at most `most` slices: coarser than `step` if need be, then only the last."""
         stretches = self.stretches(interval, now, step)
         if len(stretches) > most:
             stretches = self.stretches(interval, now, min(1.1 * step * len(stretches) / most, COARSEST))[

@@ -51,7 +51,7 @@ def confirm(
 ) -> Confirmation:
     """Return the source whose chance is least, if that is at most `allowed`.
 
-    It may be anywhere in the field, or a known source beyond its range, or at a `watched` direction on the sky.
+    It may be anywhere in the field, a known source beyond its range, or at a `watched` direction.
     """
     geometry = look.exposure.geometry
     share = 1 - WATCHED_SHARE * bool(len(watched) + len(look.in_field))
@@ -81,7 +81,7 @@ def confirm(
 def best_watched(
     look: Look, spectrum: FloatArray, sources: Sources, watched: FloatArray
 ) -> tuple[Peak, float] | None:
-    """Return the best of the known sources beyond their ranges and the `watched` directions, with its chance."""
+    """Return the best known source beyond its range or `watched` direction, with its chance."""
     geometry, exposure, known = look.exposure.geometry, look.exposure, look.fit
     faint = np.setdiff1d(look.in_field, look.sources, assume_unique=True)
     watched = watched @ look.attitude
@@ -184,7 +184,7 @@ def _without_spot(look: Look, spectrum: FloatArray, peak: Peak | None, findings:
 
 
 def _evidence(look: Look, spot: Spot, spectrum: FloatArray) -> float:
-    """Return a spot's log likelihood ratio by the same test as a shadow's, so that the two can be compared."""
+    """Return a spot's log likelihood ratio by the same test as a shadow's, so that the two compare."""
     patch = np.zeros((1, look.shapes.shape[1]), np.bool_)
     patch[0, spot.bins] = True
     lit = fit(look.exposure, look.fit.terms, look.fit.flux, (look.exposure.uncoded(patch), spectrum))
@@ -192,7 +192,7 @@ def _evidence(look: Look, spot: Spot, spectrum: FloatArray) -> float:
 
 
 def _with_dimmed(look: Look, image: SkyImage, findings: Findings) -> Look | None:
-    """Return the look that allows for a source in b that has dimmed. Only what was there before can do that."""
+    """Return the look that allows for a source in b that has dimmed, if the image shows one."""
     geometry, (vector, sigma) = look.exposure.geometry, image.deepest()
     needed = sigma_for_chance(geometry, _DIMMED_CHANCE)
     # A lack of counts can be no more significant than the counts that are there allow.

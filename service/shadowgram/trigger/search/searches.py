@@ -301,7 +301,7 @@ class Searches:
         now: int,
         known: KnownBursts,
     ) -> Findings:
-        """Hand on a detection that is rare enough, unless it is a steady source. The rule is the same for all."""
+        """Hand on a detection that is rare enough, unless it is a steady source."""
         if detection is None or detection.chance * trials_hz > self._settings.far_hz:
             return findings
         if steady := as_steady(detection, self._photons, self._background, self.rates.plain, known, now):
@@ -313,7 +313,7 @@ class Searches:
         return findings
 
     def _is_blind(self, window: Interval, now: int, known: KnownBursts) -> bool:
-        """Return whether a burst as long as `window` could hide from the rates, in their noise or in another."""
+        """Return whether a burst as long as `window` could hide in the rates' noise, or in another."""
         open_ones = (extent for _, extent in known.pulses if extent.stop > now)
         return self.rates.is_restless(now, window.seconds) or any(e.start < window.start for e in open_ones)
 
@@ -321,7 +321,7 @@ class Searches:
         return self._photons.pointing.speed(now) * window.seconds > self._photons.geometry.resolution_rad
 
     def _has_flared(self) -> bool:
-        """Return whether a source has left its range in the last second. The cleaned rates would not show it."""
+        """Return whether a source has just left its range, which the cleaned rates would not show."""
         fluxes = self._background.last_fluxes
         if fluxes is None:
             return False
