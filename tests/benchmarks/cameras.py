@@ -62,7 +62,7 @@ def search(real, believed, direction, rng):
 
 
 def deep_and_clear(folder):
-    """Return crossed cameras with 25 mm of gas under a mask that is 60% clear in the top band, and without."""
+    """Return crossed cameras with 25 mm of gas and a mask 60% clear in the top band, and ideal ones."""
     instruments.crossed(folder)
     text = (folder / "crossed.toml").read_text().replace("\n", "\nband_edges_kev = [2, 5, 10, 25]\n", 1)
     (folder / "ideal.toml").write_text(text)
