@@ -1,5 +1,6 @@
 """From a source that the mask confirms to its posterior, with the known sky as nuisance terms."""
 
+import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
@@ -20,6 +21,7 @@ MethodChoice = Literal["auto", "exact", "approximate"]
 # Equation 2 ignores the background's own error, which adds this share to the variance of the counts.
 IGNORABLE_VARIANCE = 0.02
 _CHANGED_SIGMA = 2.5  # by which the uncoded level must have left b's, for the mask's measure to take over
+_UNFELT = 0.15  # of a cell's Poisson error; rounding to it adds 0.2% to the variance
 _USEFUL_BAND = 0.01  # of the squared signal-to-noise ratio
 _IGNORABLE_OVERLAP = 0.01  # of the curvature in position, that the other fluxes can take away
 
@@ -102,7 +104,10 @@ def _observation(best: Fit, vector: FloatArray) -> Observation:
     mean = np.maximum(best.expected - best.flux[-1, exposure.band] * values[-1], 1e-6 * best.expected)
     # A gain's error is common to all the slices, so each has only its share of what b knows.
     doubt = exposure.gains.doubt.ravel()[exposure.cells] * len(exposure.slices)
-    rates = flux[:, None] * exposure.gains.coded * exposure.geometry.area
+    # Cells that are alike share one table of their factor, so what the counts cannot feel is rounded away.
+    step = _UNFELT / math.sqrt(float(best.expected.mean()) + 1) if len(mean) else _UNFELT
+    rates = flux[:, None] * _rounded(exposure.gains.coded, step) * exposure.geometry.area
+    mean, doubt = _rounded(mean, step), _rounded(doubt, _UNFELT)
     leeway = Leeway(best)
     return Observation(
         exposure,
@@ -111,6 +116,12 @@ def _observation(best: Fit, vector: FloatArray) -> Observation:
         float(flux @ totals[-1]),
         leeway if _matters(best, vector) else None,
     )
+
+
+def _rounded(values: FloatArray, step: float) -> FloatArray:
+    """Return values rounded to a `step` in their logarithm. Zero stays zero."""
+    logs = np.log(np.maximum(values, 1e-30), dtype=np.float32)
+    return np.exp(np.rint(logs / np.float32(step)) * np.float32(step)).astype(np.float64) * np.sign(values)
 
 
 def _matters(best: Fit, vector: FloatArray) -> bool:

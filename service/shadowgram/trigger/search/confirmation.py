@@ -29,6 +29,7 @@ _BRIGHT_SIGMA = 8.0  # of a source whose position must be right for nothing to b
 _MISPLACED = 0.5  # of the resolution: the doubt in such a position
 _RESHAPED = 0.2  # the doubt in the uncoded background's gradients
 _ROBUST = 0.85  # of its significance, that a real source keeps under those doubts
+_RIVAL_SHARE = 0.5  # of a confirmed peak's significance, below which a watched position is no rival
 _WORTH_TESTING_SIGMA = 2.0
 
 
@@ -73,13 +74,15 @@ def confirm(
         chance = chance_of_peak(geometry, _robust_sigma(look, look.fit, peak, spectrum))
         found.append(Detection(look, image, peak, chance / share, is_watched=False))
     is_sure = any(each.chance < allowed for each in found)
-    if best := best_watched(look, spectrum, sources, watched):
+    if best := best_watched(
+        look, spectrum, sources, watched, _RIVAL_SHARE * peak.sigma if peak and is_sure else 0.0
+    ):
         found.append(Detection(look, image, *best, is_watched=not is_sure))
     return Confirmation(look, image, min((d for d in found if d.chance <= allowed), key=_rank, default=None))
 
 
 def best_watched(
-    look: Look, spectrum: FloatArray, sources: Sources, watched: FloatArray
+    look: Look, spectrum: FloatArray, sources: Sources, watched: FloatArray, least_sigma: float = 0.0
 ) -> tuple[Peak, float] | None:
     """Return the best known source beyond its range or `watched` direction, with its chance."""
     geometry, exposure, known = look.exposure.geometry, look.exposure, look.fit
@@ -97,7 +100,9 @@ def best_watched(
     promise[: len(look.sources)][known.flux[terms].sum(axis=1) > ceilings[: len(look.sources)]] = np.inf
 
     best, vectors = None, np.vstack([look.vectors[: len(look.sources)], further])
-    for number in np.flatnonzero(promise > max(_WORTH_TESTING_SIGMA, np.sort(promise)[-3:][0] - 1e-9)):
+    for number in np.flatnonzero(
+        promise > max(_WORTH_TESTING_SIGMA, least_sigma, np.sort(promise)[-3:][0] - 1e-9)
+    ):
         if len(look.bursts) and geometry.are_near(look.bursts, vectors[number]).any():
             continue
         at_most = _at_ceilings(look, vectors[number], sources)

@@ -20,6 +20,7 @@ _OWN_SIGMA = 6.0  # flicker has long tails
 _LONGEST_DOUBTED = 16 * SECOND  # in more time a rate can rise for many reasons
 _BESIDE = 4.0  # peak widths
 _RISING = 12 * SECOND
+_HIDDEN_SIGMA = 30.0  # of the gains' scatter: far more than a survey of b leaves
 _SETTLED = 20 * SECOND  # at rest, after which b shows what shines
 _SHORTEST_BEFORE, _LONGEST_BEFORE = 2 * SECOND, 64 * SECOND
 _MOST_SLICES = 48
@@ -44,7 +45,9 @@ def as_steady(
     if is_known and not len(missing):
         return None  # it has been set against that source's range already
 
-    held, sigma = background.steady_flux(detection.vector, look.interval.start)
+    held = sigma = 0.0
+    if _rates(look, peak.fit, missing)[2] < _most_hidden_hz(look, sources):
+        held, sigma = background.steady_flux(detection.vector, look.interval.start)
     if sigma > _PRESENT_SIGMA and flux < (FAR_BEYOND - 1) * held:
         return SteadySource(detection.vector, held * spectrum, held / sigma + flux, is_in_b=not is_known)
 
@@ -100,6 +103,15 @@ def as_steady(
     return (
         steady if is_smeared or (sources.vectors[missing] @ detection.vector > np.cos(reach)).any() else None
     )
+
+
+def _most_hidden_hz(look: Look, sources: Sources) -> float:
+    """Return a bound on the count rate of a source that b holds and the model does not."""
+    _, gain, doubt = look.exposure.gains.of_all_bands
+    scatter = math.sqrt((gain[gain > 0].var() + doubt[gain > 0].mean()) / np.count_nonzero(gain))
+    learned = look.in_field[sources.table["entry"][look.in_field] < 0]
+    rate_hz = float(look.exposure.counts.sum() / look.exposure.live_s.max())
+    return _HIDDEN_SIGMA * scatter * rate_hz + FAR_BEYOND * float(sources.levels[learned].max(initial=0))
 
 
 def _brings_photons(detection: Detection, photons: Photons, rates: Rates) -> bool:
