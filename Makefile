@@ -20,7 +20,7 @@ installs:
 
 # bloodmoon pins its own astropy, so the benchmarks have an environment to themselves.
 BENCHMARKS ?= posterior wide_field rate_search replay start_up alert_latency daemon_throughput scaling \
-	catch_up kills
+	crowding catch_up kills
 bench: .venv-bench/.ready
 	for name in $(BENCHMARKS); do \
 		echo "== $$name"; OPENBLAS_NUM_THREADS=1 .venv-bench/bin/python -m tests.benchmarks.$$name || exit; \

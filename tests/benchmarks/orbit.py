@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import structlog
 
 from shadowgram.simulation import Scenario
 from shadowgram.simulation.stream import timeline
@@ -47,6 +48,7 @@ def search_file(instrument, seed, task):
 
 
 def main(seed=0):
+    structlog.configure(wrapper_class=structlog.make_filtering_bound_logger("warning"))
     instrument = plane(Path(tempfile.mkdtemp()))
     paths = sorted((find_flight_data() / "bat-rates").glob("*.lc.gz"))
     with start_workers() as workers:

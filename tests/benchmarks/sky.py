@@ -12,9 +12,11 @@ from pathlib import Path
 import numpy as np
 import structlog
 
-from shadowgram import load_instrument
+from shadowgram import load_instrument, locate
+from shadowgram.instrument.frames import vector_from_angles
 from shadowgram.pipeline import Pipeline
 from shadowgram.simulation import Slew, SteadySource, simulate
+from shadowgram.simulation.tracing import Tracer
 from shadowgram.studies.calibration import coverage
 from shadowgram.studies.streams import last_records
 from shadowgram.studies.workers import start_workers
@@ -144,15 +146,43 @@ def search(instrument, sky, rng):
     return levels, missed, others, scenario.duration_s / seconds
 
 
+def located(instrument, rng):
+    """Return the same for one burst beside a steady source, through `locate`, which is told of no source."""
+    fields, tracer = steady(rng, np.zeros(1))[0], Tracer(instrument)
+    (source,), (burst,) = fields["steady_sources"], fields["bursts"]
+
+    def counts(emitter, expected):
+        return tracer.shadow(
+            vector_from_angles(emitter.theta_deg, emitter.phi_deg), rng.poisson(expected), rng
+        )
+
+    gross, background = (
+        rng.poisson(BACKGROUND_HZ * seconds * tracer.uncoded) + counts(source, source.rate_hz * seconds)
+        for seconds in (burst.duration_s, 60)
+    )
+    gross += counts(burst, burst.counts)
+    posterior = locate(
+        instrument, instrument.images(gross), instrument.images(background), burst.duration_s, 60
+    )
+    return [posterior.credible_level(burst.theta_deg, burst.phi_deg)], [], [], np.nan
+
+
 def main(streams=50, *names, seed=0):
     structlog.configure(wrapper_class=structlog.make_filtering_bound_logger("warning"))
     cameras = {"2-D": skies.square(Path(tempfile.mkdtemp())), "crossed": load_instrument("hete-wxm")}
     with start_workers() as workers:
-        for sky in [name for name in names if name in SKIES] or SKIES:
+        everything = [*SKIES, "locate"]
+        for sky in [name for name in names if name in everything] or everything:
             for kind, instrument in cameras.items():
                 if kind in names or not set(cameras) & set(names):
                     count = min(int(streams), 4) if sky == "quiet_hour" else int(streams)
-                    report(f"{sky}, {kind}", workers.trials(partial(search, instrument, sky), count, seed))
+                    trial = (
+                        partial(located, instrument) if sky == "locate" else partial(search, instrument, sky)
+                    )
+                    report(
+                        f"{sky}, {kind}",
+                        workers.trials(trial, count * (PER_STREAM if sky == "locate" else 1), seed),
+                    )
 
 
 def report(title, results):

@@ -1,7 +1,5 @@
 """The blind searches: rates say when to look, and the mask says whether there is a source."""
 
-import math
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -10,14 +8,11 @@ from typing import Protocol
 import numpy as np
 
 from shadowgram.arrays import BoolArray, FloatArray
-from shadowgram.inference.exposure import Slice
 from shadowgram.inference.imaging import SkyImage
-from shadowgram.inference.trials import sigma_for_chance
 from shadowgram.trigger.background.accumulators import CHUNK
 from shadowgram.trigger.background.model import LAG, Background
 from shadowgram.trigger.background.sources import FAR_BEYOND
 from shadowgram.trigger.photons.recent import COARSEST, Counts, Photons
-from shadowgram.trigger.search import screen
 from shadowgram.trigger.search.candidates import CandidateGate, hint_of
 from shadowgram.trigger.search.confirmation import Confirmation, best_watched, confirm
 from shadowgram.trigger.search.false_alarms import BLIND_TRIALS_HZ, SLOW_TRIALS_HZ, RateTrials
@@ -28,18 +23,16 @@ from shadowgram.trigger.search.monitor import RateMonitor
 from shadowgram.trigger.search.novelty import as_steady
 from shadowgram.trigger.search.schedule import (
     BLIND_WINDOWS,
-    MOVING_WINDOWS,
     SLOW_WINDOWS,
     Due,
     Schedule,
     windows_ending,
 )
+from shadowgram.trigger.search.screening import FEWEST_COUNTS, MOST_SLICES, Screening
 from shadowgram.trigger.settings import TriggerSettings
 from shadowgram.trigger.timeline import SECOND, Interval
 
-_FEWEST_COUNTS = 10  # with fewer, not even a watched position can be confirmed
 _IMAGE_STEP = 1 / 3  # of the resolution, that the instrument may turn within a slice
-_MOST_SLICES, _MOST_SLOW_SLICES = 40, 16
 _MOST_PULSES = 8  # as terms of a slow window
 _WEAK_SIGMA = 5.5  # noise gives such excesses many times an hour
 _WORTH_REFITTING = 3e-4  # chance of a blind image below which its interval is fitted to the peak
@@ -64,9 +57,7 @@ class Searches:
         self._settings, self._photons, self._background = settings, photons, background
         self.rates = RateMonitor(photons)
         self.schedule, self.trials = Schedule(), RateTrials()
-        self._sketches: deque[tuple[int, screen.Sketch]] = deque(
-            maxlen=MOVING_WINDOWS[1] // MOVING_WINDOWS[0]
-        )
+        self._screening = Screening(settings.far_hz, photons, background)
         self._gate = CandidateGate(settings, len(self.rates.channels.bands))
 
     def scan(self, now: int, until: int) -> int:
@@ -110,16 +101,16 @@ class Searches:
         interval, hint = photons.held(excess.interval), None
         is_explained = any(extent.overlaps(interval) or extent.stop > now for _, extent in known.pulses)
         is_flicker = self.rates.is_flicker(excess)
-        if photons.geometry.cameras and photons.history.count(interval) >= _FEWEST_COUNTS:
+        if photons.geometry.cameras and photons.history.count(interval) >= FEWEST_COUNTS:
             trials_hz = self.trials.trials_hz(excess.sigma, due.is_over)
             if (
                 excess.sigma < _WEAK_SIGMA
                 and self._is_costly(interval, now)
-                and self._is_empty(interval, trials_hz, now, known)
+                and self._screening.is_empty(interval, trials_hz, now, known)
             ):
                 self.trials.count(excess.sigma, 1.0)
                 return findings
-            counts = photons.counts(interval, now, _IMAGE_STEP, _MOST_SLICES)
+            counts = photons.counts(interval, now, _IMAGE_STEP, MOST_SLICES)
             look, spectrum = (
                 self._look(counts, known, self.rates.channels.zone(excess.channel)),
                 self.rates.spectrum(interval),
@@ -144,9 +135,11 @@ class Searches:
         """Look for a source that the rates cannot point to, behind a restless background or another burst."""
         photons, findings, window = self._photons, Findings(counted=["images"]), self._photons.held(window)
         lax_hz = self._settings.far_hz / max(_WORTH_REFITTING, self._settings.far_hz / BLIND_TRIALS_HZ)
-        if photons.history.count(window) < _FEWEST_COUNTS or self._is_empty(window, lax_hz, now, known):
+        if photons.history.count(window) < FEWEST_COUNTS or self._screening.is_empty(
+            window, lax_hz, now, known
+        ):
             return findings
-        look = self._look(photons.counts(window, now, COARSEST, _MOST_SLICES), known)
+        look = self._look(photons.counts(window, now, COARSEST, MOST_SLICES), known)
         spectrum = _own_spectrum(look)
         look, _, detection = self._confirm(look, spectrum, lax_hz, _NOBODY, findings, is_scheduled=True)
         if detection is None or findings.noise:
@@ -154,8 +147,8 @@ class Searches:
         span = photons.held(Interval(window.start - window.slots, now))
         curve = mask_weighted(photons, self._background, detection.vector, known.shining(span), span, now)
         interval = curve.combined(spectrum).best_interval(window, span)
-        if interval != window and photons.history.count(interval) >= _FEWEST_COUNTS:
-            look = self._look(photons.counts(interval, now, _IMAGE_STEP, _MOST_SLICES), known)
+        if interval != window and photons.history.count(interval) >= FEWEST_COUNTS:
+            look = self._look(photons.counts(interval, now, _IMAGE_STEP, MOST_SLICES), known)
             detection = self._confirm(look, spectrum, lax_hz, _NOBODY, findings, is_scheduled=True).detection
         return self._decided(findings, detection, BLIND_TRIALS_HZ, None, now, known)
 
@@ -163,9 +156,9 @@ class Searches:
         """Look for a transient too slow for the rates."""
         findings, is_still = Findings(), window.start >= self._background.turned_at
         counts = (
-            self._still_counts(window, now, findings)
+            self._screening.still_counts(window, now, findings)
             if is_still
-            else self._moving_counts(window, now, known, findings)
+            else self._screening.moving_counts(window, now, known, findings)
         )
         if counts is None:
             return findings
@@ -187,78 +180,6 @@ class Searches:
             nearest = np.argsort(-pulses @ detection.peak.vector)[:_MOST_PULSES]
             detection = confirmed(look.with_sources(pulses[nearest])).detection
         return self._decided(findings, detection, SLOW_TRIALS_HZ, None, now, known)
-
-    def _still_counts(self, window: Interval, now: int, findings: Findings) -> Counts | None:
-        """Return the chunks of b in a window, unless a quick image shows that they hold nothing."""
-        background, geometry = self._background, self._photons.geometry
-        on = background.accumulators.within(window)
-        total = float(on.counts.sum())
-        if (
-            on.live_s.max() < window.seconds / 4
-            or background.accumulators.live_s < 1.25 * on.live_s.max()
-            or total < _FEWEST_COUNTS
-        ):
-            return None
-        findings.counted.append("images")
-        attitude = self._photons.stretches(window, now, math.inf)[0].attitude
-        if total >= screen.FEWEST_COUNTS:
-            residual = screen.residual_of(
-                on.counts,
-                on.live_s,
-                attitude,
-                geometry,
-                background.gains(window),
-                background.sources,
-                _NOBODY,
-            )
-            if not screen.may_reach(residual, geometry, self._screening_sigma(SLOW_TRIALS_HZ)):
-                return None
-        return Counts(window, [Slice.of_image(on.counts, on.live_s)], attitude)
-
-    def _moving_counts(
-        self, window: Interval, now: int, known: KnownBursts, findings: Findings
-    ) -> Counts | None:
-        """Return the same from the history. A long window's quick image is the sum of short ones'."""
-        photons, (short, long) = self._photons, MOVING_WINDOWS
-        if window.slots not in MOVING_WINDOWS or window.stop % window.slots or photons.held(window) != window:
-            return None
-        parts = [sketch for start, sketch in self._sketches if start >= window.start]
-        if window.slots == long and len(parts) == long // short:
-            sketch = screen.joined(parts, photons.geometry)
-        elif window.slots == short and len(photons.stretches(window, now, COARSEST)) <= _MOST_SLOW_SLICES:
-            sketch = screen.sketch_of(self._residuals(window, now, known), photons.geometry)
-            self._sketches.append((window.start, sketch))
-        else:
-            return None
-        findings.counted.append("images")
-        is_high = sketch.has_flare or sketch.highest_sigma(
-            photons.geometry, self._background.sources
-        ) >= self._screening_sigma(SLOW_TRIALS_HZ)
-        is_high = is_high and photons.history.count(window) >= _FEWEST_COUNTS
-        return photons.counts(window, now, COARSEST, _MOST_SLICES) if is_high else None
-
-    def _is_empty(self, interval: Interval, trials_hz: float, now: int, known: KnownBursts) -> bool:
-        """Return whether a quick image shows that an interval holds nothing."""
-        geometry, sigma = self._photons.geometry, self._screening_sigma(trials_hz)
-        if self._photons.history.count(interval) < screen.FEWEST_COUNTS:
-            return False
-        if len(residuals := self._residuals(interval, now, known)) == 1:
-            return not screen.may_reach(residuals[0], geometry, sigma)
-        sketch = screen.sketch_of(residuals, geometry)
-        return not sketch.has_flare and sketch.highest_sigma(geometry, self._background.sources) < sigma
-
-    def _residuals(self, interval: Interval, now: int, known: KnownBursts) -> list[screen.Residual]:
-        history, background = self._photons.history, self._background
-        model = self._photons.geometry, background.gains(interval), background.sources
-        return [
-            screen.residual_of(
-                history.image(part), history.live_s(part), attitude, *model, known.shining(part)
-            )
-            for part, attitude in self._photons.stretches(interval, now, COARSEST)[-_MOST_SLICES:]
-        ]
-
-    def _screening_sigma(self, trials_hz: float) -> float:
-        return screen.MARGIN * sigma_for_chance(self._photons.geometry, self._settings.far_hz / trials_hz)
 
     def _is_costly(self, interval: Interval, now: int) -> bool:
         return len(self._photons.stretches(interval, now, _IMAGE_STEP)) > 2
