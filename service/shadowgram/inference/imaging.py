@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shadowgram.arrays import Float32Array, FloatArray
-from shadowgram.inference.nuisance import Fit, fit, sigma_of_gain
+from shadowgram.arrays import BoolArray, Float32Array, FloatArray
+from shadowgram.inference.nuisance import Fit, fit, sigma_of_gain, uncoded_shapes
 from shadowgram.instrument.lattice import add_turned
 from shadowgram.instrument.table import TauTable
 
@@ -43,12 +43,16 @@ class SkyImage:
 
     fit: Fit
     spectrum: FloatArray  # the share of the source's flux in each band
+    parts: BoolArray | None = (
+        None  # of the detector, with uncoded levels of their own; by default the cameras
+    )
 
     @cached_property
     def scores(self) -> list[FloatArray]:
         """For each slice, each bin's evidence for a source that lights it, in units of the noise."""
-        exposure, weight = self.fit.exposure, self._per_count * self.fit.exposure.weights / self.noise
-        expected, size = self._spectrum @ exposure.open_rates / self.noise, len(exposure.geometry.area)
+        exposure, size = self.fit.exposure, len(self._scale)
+        weight = self._per_count * exposure.weights * self._scale[exposure.bin]
+        expected = self._spectrum @ exposure.open_rates * self._scale
         return [
             np.bincount(exposure.bin[rows], weight[rows], size)
             - expected * exposure.geometry.spread(each.live_s)
@@ -56,16 +60,25 @@ class SkyImage:
         ]
 
     @cached_property
-    def noise(self) -> float:
-        """The standard deviation of the evidence for a source that would light every bin."""
-        return math.sqrt(self._per_count**2 @ self.fit.exposure.weights + 1e-60)
+    def _scale(self) -> FloatArray:
+        """What gives each part of the detector the noise that its area stands for in the table.
+
+        A burst that lights one part alone makes it quieter than the rest, for each count.
+        """
+        exposure, geometry = self.fit.exposure, self.fit.exposure.geometry
+        parts = uncoded_shapes(geometry) if self.parts is None else self.parts
+        variance = parts @ np.bincount(
+            exposure.bin, self._per_count**2 * exposure.weights, len(geometry.area)
+        )
+        scale: FloatArray = np.sqrt(parts @ geometry.area / np.where(variance > 0, variance, np.inf)) @ parts
+        return scale
 
     @cached_property
     def scatter(self) -> float:
         """How much more the bins scatter than their counts explain; 1 unless that is significant."""
         exposure, excess, variance = self.fit.exposure, 0.0, 0.0
         size = len(exposure.geometry.area)
-        squares = (self._per_count / self.noise) ** 2 * exposure.weights
+        squares = (self._per_count * self._scale[exposure.bin]) ** 2 * exposure.weights
         for score, rows in zip(self.scores, exposure.rows, strict=True):
             by_bin = np.bincount(exposure.bin[rows], squares[rows], size)
             excess, variance = (

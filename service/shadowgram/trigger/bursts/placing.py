@@ -61,7 +61,11 @@ def place(
     elif episode.watched is not None:
         centre = episode.watched @ look.attitude
         prior = Prior(partial(_about, geometry, centre), centre[None])
-    image = detection.image if detection and look is detection.look else SkyImage(look.fit, pulse.spectrum)
+    image = (
+        detection.image
+        if detection and look is detection.look
+        else SkyImage(look.fit, pulse.spectrum, look.shapes)
+    )
     posterior = locate_burst(best, vector, method, image, prior)
     if is_held and not geometry.are_near(peak_of(posterior)[None], vector, 0.25).all():
         vector = peak_of(posterior)  # the other fluxes were fitted beside a source in the wrong place

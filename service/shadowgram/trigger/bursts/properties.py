@@ -110,7 +110,7 @@ def _durations(bins: Bins, counts: FloatArray, variance: FloatArray) -> tuple[Me
 
     def duration(share: float) -> Measured:
         seconds = np.maximum(time_below((1 + share) / 2) - time_below((1 - share) / 2), 1e-6)
-        spread = float(np.quantile(np.abs(seconds[1:] - seconds[0]), 0.683))
+        spread = math.sqrt(np.mean((seconds[1:] - seconds[0]) ** 2))
         return Measured(float(seconds[0]), math.hypot(spread, bins.width_s.min() / math.sqrt(6)))
 
     return duration(0.9), duration(0.5)

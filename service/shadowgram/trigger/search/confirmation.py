@@ -60,7 +60,7 @@ def confirm(
     # A Gaussian image understates a handful of well-placed photons.
     least = needed * max(0.97 - 1.5 / math.sqrt(look.exposure.counts.sum() + 1), 0.8)
     for _ in range(_MAX_CORRECTIONS):
-        image, peak = SkyImage(look.fit, spectrum), None
+        image = SkyImage(look.fit, spectrum, look.shapes)
         peak = image.peak() if image.highest_sigma >= least else None
         corrected = _without_spot(look, spectrum, peak, findings) if peak or not is_scheduled else None
         if (corrected := corrected or _with_dimmed(look, image, findings)) is None:

@@ -94,7 +94,11 @@ def residual_of(
         * uncoded
         * geometry.spread(geometry.by_camera(score) / geometry.by_camera(weight * uncoded).clip(1e-30))
     )
-    return Residual(score, float(weight @ coded), attitude, has_flare)
+    # Each camera gets the noise that its area stands for in the table, however bright it is.
+    by_camera = geometry.by_camera(weight * coded) * (geometry.by_camera(counts) > 0)
+    variance = float(by_camera.sum())
+    scale = np.sqrt(geometry.by_camera(geometry.area) * variance / np.where(by_camera > 0, by_camera, np.inf))
+    return Residual(score * geometry.spread(scale), variance, attitude, has_flare)
 
 
 def may_reach(residual: Residual, geometry: Geometry, sigma: float) -> bool:
