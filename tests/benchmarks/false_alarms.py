@@ -41,9 +41,7 @@ def main(figure=None):
         if figure:
             save_figure(draw_false_alarms(alarms, instrument.name), Path(figure))
         named = sum(workers.trials(partial(named_alerts, plane), 2, 1))
-        print(
-            f"one watched position, 4 hours: {named} alerts, of a share of {WATCHED_SHARE * FAR_HZ * 14400:.1f}"
-        )
+        print(f"one watched position, 4 hours: {named} alerts of {WATCHED_SHARE * FAR_HZ * 14400:.1f}")
 
 
 if __name__ == "__main__":
