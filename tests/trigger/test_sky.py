@@ -162,3 +162,17 @@ def test_locate_covers_beside_a_steady_source_of_which_it_is_not_told(crossed):
     for level in (0.683, 0.955):
         low, high = binom.interval(0.997, len(levels), level)
         assert low <= (np.array(levels) < level).sum() <= high
+
+
+def test_gaps_and_a_camera_that_falls_silent_in_a_crowded_slew_break_nothing(crossed):
+    def one_camera_off(batches):
+        for batch in batches:
+            kept = (batch.camera == 0) | (not 24 <= batch.start < 32)
+            columns = {name: getattr(batch, name)[kept] for name in ("time", "energy", "x", "y", "camera")}
+            yield replace(batch, cameras=1 if 24 <= batch.start < 32 else batch.cameras, **columns)
+
+    sources, slew = crowd(count=4), Slew(start_s=14, duration_s=6, angle_deg=2)
+    fields = {"duration_s": 75, "steady_sources": sources, "gaps": [(16.2, 17.1), (40, 65)], "slews": [slew]}
+    assert_placed(
+        *run(crossed, sources, edit=one_camera_off, bursts=bursts((15.5, 2.5), (70, 0.3)), **fields)[:2]
+    )

@@ -55,7 +55,7 @@ class Survey:
             steady, prior = self._fitted(vectors, fixed)
             weight = self._weight(prior)
             score = self._centred((self._counts - prior.mean).sum(axis=0), weight) * weight * self._area
-            score /= np.sqrt(weight @ self._area**2)
+            score /= np.sqrt(weight @ self._area**2 + 1e-100)
             maps = [(t.correlate(score) * t.inverse_contrast * t.well_seen, t) for t in geometry.tables]
             sky, table = max(maps, key=lambda pair: float(pair[0].max()))
             if sky.max() < sigma_for_chance(geometry, _CHANCE) or len(vectors) >= most:
@@ -95,7 +95,9 @@ class Survey:
             centred = self._centred(np.vstack([design, geometry.smooth_shapes * self._area]), weight)
             normal = (centred * weight) @ centred.T
             # Directions that no camera codes, and sources that coincide, leave it singular.
-            covariance = np.linalg.inv(normal + np.diag(1e-6 * normal.diagonal() + 1e-9 * normal.max()))
+            covariance = np.linalg.inv(
+                normal + np.diag(1e-6 * normal.diagonal() + 1e-9 * normal.max() + 1e-100)
+            )
             solution = covariance @ (centred * weight) @ rest.T
             fluence, total = solution[: len(vectors)], solution.sum(axis=1)
             sigma = total[: len(vectors)] / np.sqrt(covariance.diagonal()[: len(vectors)])

@@ -140,8 +140,6 @@ class Background:
         was_warm, live_s = self.is_warm, float(history.live_s(second).max())
         self.live_s += live_s
         self._rate_hz = max(history.count(second) / live_s, 1.0) if live_s > 0.1 else self._rate_hz
-        if not self._geometry.cameras:
-            return
         self._heed_attitude(now)
         self.last_fluxes = fluxes = self._measure(now)
         self._last_field = self._field if self._second.fields else None, self._second.numbers
@@ -157,7 +155,8 @@ class Background:
             self._waiting.append((second.start, fluxes))
         while self._waiting and self._waiting[0][0] + SECOND + LAG * was_warm <= now:
             self._gather(*self._waiting.popleft(), is_quiet)
-        self._survey(was_warm)
+        if self._geometry.cameras:
+            self._survey(was_warm)
         self._begin_second(now)
 
     def skip_to(self, start: int) -> None:

@@ -67,7 +67,7 @@ class Field:
     def cleaning(self, second: "Second") -> Cleaning | None:
         """Return the weights for the sources of a second; None if they flicker too little to need any."""
         variance, information = second.variance.clip(0) * _FLICKER_S, self.information.sum(axis=0)
-        if variance @ self.totals**2 < _HARMLESS_FLICKER * self.rate_hz:
+        if variance @ self.totals**2 <= _HARMLESS_FLICKER * self.rate_hz:
             return None
         # The most probable change in the sources' counts, given the change in their probes.
         shares = np.linalg.solve(

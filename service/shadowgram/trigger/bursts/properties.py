@@ -75,7 +75,7 @@ class Properties:
 def properties_of(bins: Bins) -> Properties | None:
     """Return the properties of a light curve; None if it holds nothing."""
     counts, variance = bins.counts.sum(axis=1), bins.variance.sum(axis=1)
-    if counts.sum() <= 0:
+    if counts.sum() <= 0 or not variance.any():
         return None
     # Durations need the burst's shape alone, for which the bands count as their signal and noise deserve.
     noise = bins.variance.sum(axis=0)

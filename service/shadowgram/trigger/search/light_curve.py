@@ -112,7 +112,7 @@ def _weights(
     design = np.vstack([cameras, shadows[is_rival]])
     weighted = design * (inverse * lit.mean(axis=0))
     normal = weighted @ design.T
-    normal += 1e-6 * np.diag(normal.diagonal() + normal.max()) + 1e-300
+    normal += np.diag(1e-6 * (normal.diagonal() + normal.max()) + 1e-100)
     weight = (shadow - np.linalg.solve(normal, weighted @ shadow.T).T @ design) * inverse
     # Each band has gains of its own, and its uncoded level must cancel exactly.
     weight -= geometry.spread(geometry.by_camera(weight * uncoded) / geometry.by_camera(uncoded).clip(1e-30))
