@@ -17,13 +17,14 @@ from shadowgram.inference.gain import Gains, measured_gains, pooled
 from shadowgram.inference.survey import Survey
 from shadowgram.trigger.background.accumulators import CHUNK, Accumulators, Tally
 from shadowgram.trigger.background.noisy import CALM, NoisyBins
+from shadowgram.trigger.background.shadows import Shadows
 from shadowgram.trigger.background.snapshot import Snapshot
 from shadowgram.trigger.background.sources import UNMEASURED, Sources
 from shadowgram.trigger.background.stray import StrayLight
-from shadowgram.trigger.background.tracking import Cleaning, Field, Fluxes, Second, measure_fluxes
+from shadowgram.trigger.background.tracking import Cleaning, Fluxes
 from shadowgram.trigger.photons.attitude import angle_between
 from shadowgram.trigger.photons.recent import STILL, Photons
-from shadowgram.trigger.timeline import SECOND, TICK, Interval
+from shadowgram.trigger.timeline import SECOND, Interval
 
 LAG = 4 * SECOND  # for a burst to be found before its seconds would join b
 _YOUNG_S = 40.0  # of b, until which every chunk changes the gains noticeably
@@ -59,11 +60,7 @@ class Background:
         self.last_fluxes: Fluxes | None = None
         self._gains: dict[int, Gains] = {}  # by the end of the b that they come from
         self._waiting: deque[tuple[int, Fluxes | None]] = deque()
-        self._second = Second.of(self.sources, np.empty(0, np.int64))
-        self._field: Field | None = None
-        self._last_field: tuple[Field | None, IntArray] = None, self._second.numbers
-        self._cleaning: Cleaning | None = None
-        self._tracking_gains, self._rate_hz = Gains.unmeasured(self._geometry), 1.0
+        self._shadows, self._rate_hz = Shadows(photons, self.sources), 1.0
         self._surveyed_s, self._start, self._is_stale = 0.0, start, True
 
     @property
@@ -108,31 +105,11 @@ class Background:
 
     def shining(self) -> list[tuple[int, FloatArray, float]]:
         """Return each source in the field: its catalogue entry or -1, where it is seen, and its rate."""
-        field, numbers = self._last_field
-        if field is None:
-            return []
-        rates = self.sources.recent(numbers).clip(0) * field.totals
-        vectors = self.sources.vectors[numbers] @ field.attitude
-        return list(zip(self.sources.table["entry"][numbers].tolist(), vectors, rates.tolist(), strict=True))
+        return self._shadows.shining()
 
     def follow(self, interval: Interval) -> list[tuple[int, Cleaning | None]]:
         """Follow the sources through some ticks of one second. Returns the weights up to each slot."""
-        if not len(self._second.numbers):
-            return [(interval.stop, None)]
-        pointing, parts = self._photons.pointing, []
-        reach = STILL * self._geometry.resolution_rad / 2
-        for start in range(interval.start, interval.stop, TICK):
-            field, now = self._field, start + TICK
-            # A slow turn needs a look only once a second.
-            if field is None or start % SECOND == 0 or pointing.speed(now) > reach:
-                attitude = pointing.at(start + TICK / 2, now)
-                if field is None or angle_between(attitude, field.attitude) > reach:
-                    self._field = field = self._new_field(attitude, start, now)
-                if not self._second.fields or self._second.fields[-1][1] is not field:
-                    parts.append((start, self._cleaning))
-                    self._second.fields.append((start, field))
-                    self._cleaning = field.cleaning(self._second)
-        return [*parts, (interval.stop, self._cleaning)]
+        return self._shadows.follow(interval)
 
     def close_second(self, now: int, is_quiet: Callable[[Interval], bool]) -> None:
         """Measure the second that has ended, and add to b those that have proved quiet."""
@@ -141,8 +118,7 @@ class Background:
         self.live_s += live_s
         self._rate_hz = max(history.count(second) / live_s, 1.0) if live_s > 0.1 else self._rate_hz
         self._heed_attitude(now)
-        self.last_fluxes = fluxes = self._measure(now)
-        self._last_field = self._field if self._second.fields else None, self._second.numbers
+        self.last_fluxes = fluxes = self._shadows.measure(now)
         if fluxes and is_quiet(second):
             self.sources.note_flicker(fluxes.numbers, fluxes.flux.sum(axis=1), fluxes.variance)
             if was_warm:
@@ -163,8 +139,8 @@ class Background:
         """Go on after a long gap."""
         self._waiting.clear()
         self.stray.forget()
-        self.accumulators.stop, self._field = start, None
-        self._second.fields.clear()
+        self.accumulators.stop = start
+        self._shadows.interrupt()
 
     def learn(self, source: SteadySource, now: int) -> None:
         """Add a source to the known sky."""
@@ -244,26 +220,6 @@ class Background:
         self.sources.take_over(self._kept_in_icrs)
         self._renumbered()
         self.rest = attitude
-
-    def _new_field(self, attitude: FloatArray, start: int, now: int) -> Field:
-        """Return the field a little ahead of a turn, so that it serves for twice as long."""
-        pointing = self._photons.pointing
-        if speed := pointing.speed(now):
-            ahead = 0.45 * STILL * self._geometry.resolution_rad / speed * SECOND
-            later = pointing.at(start + TICK / 2 + min(ahead, 2 * SECOND), now)
-            attitude = (
-                later
-                if angle_between(later, attitude) < STILL * self._geometry.resolution_rad / 2
-                else attitude
-            )
-        return Field(self._geometry, self._tracking_gains, attitude, self._second)
-
-    def _measure(self, now: int) -> Fluxes | None:
-        history, fields = self._photons.history, self._second.fields
-        ends = [*(start for start, _ in fields[1:]), now]
-        spans = [(field, Interval(start, stop)) for (start, field), stop in zip(fields, ends, strict=False)]
-        parts = [(field, history.image(span), history.live_s(span)) for field, span in spans]
-        return measure_fluxes(self._geometry, self._second, parts)
 
     def _gather(self, start: int, fluxes: Fluxes | None, is_quiet: Callable[[Interval], bool]) -> None:
         history, second = self._photons.history, Interval(start, start + SECOND)
@@ -362,25 +318,17 @@ class Background:
         if now % CHUNK == 0 and len(spent := self.sources.spent()):
             self.sources.table = np.delete(self.sources.table, spent)
             self._renumbered()
-        numbers = self.sources.in_field([self._photons.pointing.at(now, now)])
-        if len(numbers):
-            gains = (
-                self.gains(Interval(now, now))
-                if self.accumulators.stop % CHUNK == 0 or not self.is_warm or self._is_stale
-                else None
-            )
-            if gains is not None or not np.array_equal(numbers, self._second.numbers):
-                self._tracking_gains, self._field, self._is_stale = gains or self._tracking_gains, None, False
-        self._second = Second.of(self.sources, numbers, self._rate_hz)
+        numbers, gains = self.sources.in_field([self._photons.pointing.at(now, now)]), None
+        if len(numbers) and (self.accumulators.stop % CHUNK == 0 or not self.is_warm or self._is_stale):
+            gains, self._is_stale = self.gains(Interval(now, now)), False
+        self._shadows.begin_second(numbers, self._rate_hz, gains)
 
     def _renumbered(self) -> None:
         """Keep what the seconds in hand say of b, and drop what they say of sources by number."""
         nobody = np.empty(0, np.int64)
-        self._waiting = deque(
-            (start, fluxes and fluxes._replace(numbers=nobody)) for start, fluxes in self._waiting
-        )
-        self._second, self._field = Second.of(self.sources, nobody), None
-        self.last_fluxes, self._last_field = None, (None, nobody)
+        self._waiting = deque((at, each and each._replace(numbers=nobody)) for at, each in self._waiting)
+        self.last_fluxes = None
+        self._shadows.forget()
 
     def _gains_of(self, tally: Tally) -> Gains:
         if not tally.counts.any():

@@ -114,7 +114,8 @@ def _from_earlier(
     wings = (
         posterior.log_density(peak[None]) - _WINGS_DEPTH - np.square(vectors - peak).sum(axis=1) / width**2
     )
-    return np.logaddexp(posterior.log_density(vectors), wings)
+    log_density: FloatArray = np.logaddexp(posterior.log_density(vectors), wings)
+    return log_density
 
 
 def _about(geometry: Geometry, centre: FloatArray, vectors: FloatArray) -> FloatArray:
