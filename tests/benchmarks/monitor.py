@@ -40,8 +40,8 @@ if __name__ == "__main__":
         square, crossed = skies.square(Path(folder)), load_instrument("hete-wxm")
     measure("2-D", square, fields, 1500, duration_s=400)
     measure("2-D, empty", square, 5 * fields, 1500, count=0, duration_s=20)
-    scan = {"duration_s": 600, "scan_deg_per_min": 2, "efficiency_scatter": 0.2}
-    measure("2-D, scanning", square, max(fields // 5, 1), 1500, **scan)
+    scan = {"duration_s": 400, "scan_deg_per_min": 2, "efficiency_scatter": 0.2}
+    measure("2-D, scanning", square, max(fields // 10, 1), 1500, **scan)
     measure("crossed, catalogue", crossed, fields, 700, is_catalogued=True, duration_s=400)
     measure("crossed, 5 sources", crossed, fields, 700, count=5, duration_s=400)
     measure("crossed", crossed, fields, 700, duration_s=400)

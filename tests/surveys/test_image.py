@@ -1,6 +1,7 @@
 """The sky monitor, on photons that were traced without the tau table."""
 
 import csv
+import json
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from shadowgram.simulation import Scenario, SteadySource, simulate
 from shadowgram.simulation.scenario import NoisyPixels
 from shadowgram.surveys.procedure import survey
 from tests import instruments, skies
+from tests.manual import examples, run_script
 from tests.recordings.samples import run
 from tests.surveys.counted import counted_sky, matched, miss_deg, pull
 
@@ -155,3 +157,15 @@ def test_an_empty_sky_has_no_source(crossed, tmp_path, background_hz):
     )
     survey(batches, crossed).write(tmp_path)
     assert read_catalogue(tmp_path / "sources.csv") == []
+
+
+def test_the_manuals_examples(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_script(capsys, examples("monitor.md", "sh")[0])
+    exec(examples("monitor.md", "python")[0], {})
+    (true,) = json.loads((tmp_path / "field.fits.truth.json").read_text())["bursts"]
+    ra, dec = map(float, capsys.readouterr().out.split()[2:4])
+    assert (
+        SkyCoord(ra, dec, unit="deg").separation(SkyCoord(true["ra_deg"], true["dec_deg"], unit="deg")).deg
+        < 0.3
+    )

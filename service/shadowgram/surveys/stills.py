@@ -24,7 +24,8 @@ _TURN = 1 / 2  # of the resolution, within which attitudes share a still
 _SAMPLED_TURN = 1 / 10  # of the resolution, between the attitudes that are averaged
 _SHARP_TURN = 1 / 50  # a still that spreads less than this needs no blur
 _AWAITED_S = 60.0  # for the attitude record after a batch; ones further apart are never joined
-_LEFT_OUT = 0.01  # of the live time may go with the shortest stills, of which a slew makes hundreds
+_LEFT_OUT = 0.01  # of the live time may go with the brief stills, of which a slew makes hundreds
+_BRIEF_S = 0.5
 
 
 class Step(NamedTuple):
@@ -144,7 +145,8 @@ def gather(
         raise InputError("the files give no attitude for any event; give --attitude or --attitude-file")
     seconds = np.array([each.moments[0, 0] for each in growing])
     shortest = np.argsort(seconds)
-    kept = np.sort(shortest[seconds[shortest].cumsum() > _LEFT_OUT * seconds.sum()])
+    is_needed = (seconds[shortest].cumsum() > _LEFT_OUT * seconds.sum()) | (seconds[shortest] > _BRIEF_S)
+    kept = np.sort(shortest[is_needed])
     stills = [growing[number].finished(geometry) for number in kept]
     if not any(still.counts[geometry.area > 0].any() for still in stills):
         raise InputError("no event under a mask has both an attitude and an energy in the range")
