@@ -87,7 +87,8 @@ def _stretch(start_s: int, sources: list[SteadySource], rng: np.random.Generator
         )
     behind_the_earth = {"hidden": ((start_s + _SETS_S, start_s + _RISES_S),)}
     turned = Rotation.from_euler("y", _SCAN_DEG_PER_MIN * start_s / 60, degrees=True)
-    axis = (_FIRST_ATTITUDE * turned).apply([0, 0, 1])
+    places = np.array([(source.ra_deg, source.dec_deg) for source in sources])
+    off_axis_deg = separation_deg(vector_from_radec(*places.T), (_FIRST_ATTITUDE * turned).apply([0, 0, 1]))
     return Scenario(
         start_s=start_s,
         duration_s=_STRETCH_S,
@@ -99,7 +100,7 @@ def _stretch(start_s: int, sources: list[SteadySource], rng: np.random.Generator
         steady_sources=tuple(
             source if number % _BRIGHT_EVERY else source.model_copy(update=behind_the_earth)
             for number, source in enumerate(sources)
-            if separation_deg(vector_from_radec(source.ra_deg, source.dec_deg), axis) < _IN_REACH_DEG
+            if off_axis_deg[number] < _IN_REACH_DEG
         ),
         noisy_pixels=(NoisyPixels(rate_hz=40, x=61, y=17),),
     )

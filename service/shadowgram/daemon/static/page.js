@@ -140,8 +140,10 @@ function showBurst(alert, curve) {
   const error = (field) => alert[`${field}_error`].toLocaleString("en", { maximumSignificantDigits: 2 });
   const measured = ([field, name, unit]) => term(name, `${short(alert[field])} ± ${error(field)}${unit}`);
   byId("properties").replaceChildren(...named.filter(([field]) => alert?.[field] !== undefined).map(measured));
-  byId("burst").hidden = !alert?.pulses?.length;
-  if (!byId("burst").hidden) drawBurst(byId("burst"), alert, curve);
+  byId("burst").hidden = !curve;
+  byId("no-curve").hidden = Boolean(curve) || !alert?.pulses;
+  byId("no-curve").textContent = alert?.t90 ? "The curve is no longer held." : "No pulse was over yet.";
+  if (curve) drawBurst(byId("burst"), alert, curve);
 }
 
 function showRecord(alert, hasCurve) {

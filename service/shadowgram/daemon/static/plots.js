@@ -42,13 +42,13 @@ export function drawCurve(element, { time, rate_hz, background_hz }, triggers) {
   });
 }
 
-// A burst's own rate with its errors, over its pulses. Without `curve`, the pulses alone.
+// A burst's own rate with its errors, over its pulses.
 export function drawBurst(element, alert, curve) {
   const zero = alert.trigger_stream_time;
-  const bins = (curve?.start_s ?? []).map((start, i) => {
+  const bins = curve.start_s.map((start, i) => {
     return { from: start - zero, to: start - zero + curve.width_s[i], hz: curve.rate_hz[i], error: curve.error_hz[i] };
   });
-  const pulses = (alert.pulses ?? []).map((pulse) => ({ from: pulse.start_stream_time - zero, to: pulse.start_stream_time - zero + pulse.duration }));
+  const pulses = alert.pulses.map((pulse) => ({ from: pulse.start_stream_time - zero, to: pulse.start_stream_time - zero + pulse.duration }));
   const times = [...bins, ...pulses].flatMap(({ from, to }) => [from, to]);
   const rates = [0, 1, ...bins.flatMap(({ hz, error }) => [hz - error, hz + error])];
   const [first, last] = [Math.min(...times), Math.max(...times)];
