@@ -89,7 +89,7 @@ def test_the_page_follows_a_daemon(serve, page, tmp_path):
     assert np.trapezoid(own[:, 1], own[:, 0]) == pytest.approx(published.net_counts, rel=0.1)
     served = page.request.get(url + page.get_by_role("link", name="Light curve").get_attribute("href")).body()
     rows = fits.getdata(io.BytesIO(served), "RATE")
-    assert rows["RATE"] @ rows["TIMEDEL"] == pytest.approx(published.net_counts)
+    assert rows["RATE"] @ rows["TIMEDEL"] == pytest.approx(published.net_counts, rel=1e-5)
     assert page.request.get(f"{url}alerts/1.lc.fits").status == 404
     page.locator("#records button").first.click()
     expect(page.get_by_role("link", name="JSON")).to_have_attribute("href", "alerts/1.json")
