@@ -147,16 +147,17 @@ def latency(_):
     instrument = load_instrument("hete-wxm")
     batches, stopping = alert_latency.telemetry(instrument, 12, 20), threading.Event()
 
-    def ask(client):
-        searches = 0
+    def ask(daemon):
+        client, searches = SearchClient(daemon.query), 0
         while not stopping.is_set():
-            searches += client.search(15, before_s=2, after_s=2).status == "searched"
+            at = max((daemon.status().stream_time or 0) - 7, 25)
+            searches += client.search(at, before_s=2, after_s=2).status == "searched"
         return searches
 
     @contextmanager
     def busy_daemon(name):
         with live_daemon(name) as daemon, ThreadPoolExecutor(1) as pool:
-            asking = pool.submit(ask, SearchClient(daemon.query))
+            asking = pool.submit(ask, daemon)
             yield daemon
             stopping.set()
             print(f"{asking.result()} searches ran")

@@ -36,6 +36,7 @@ _DEPTH = 7.0  # below an image's best score, where a direction no longer counts
 _NOISE_SIGMA = 2.0  # which some direction of a whole field always exceeds
 _SUSPECT_CHANCE = 0.3  # below which an image is checked for noisy bins and dimmed sources
 _UNCODED_SIGMA = 4.0  # an excess in rate that much beyond what the image shows is not the source's
+STRONG_SIGMA = 7.0  # from which the image alone tells the interval, the place and the spectrum
 _AS_GOOD = 2.5  # in log evidence, below the best interval
 _SAME_PEAK = 0.9  # of its probability, which a neighbouring node of a peak gathers too
 _NEW_FIELD_RAD = math.radians(5)
@@ -108,6 +109,8 @@ def _favoured(pictures: list[Picture], trials: Trials, log_share: FloatArray) ->
     The interval in which its peak is highest would flatter it, so the rates choose among the good ones.
     """
     geometry, joint = pictures[0].look.exposure.geometry, [_joint(picture, trials) for picture in pictures]
+    if (strongest := max(pictures, key=lambda picture: picture.score)).score > STRONG_SIGMA**2 / 2:
+        return strongest, nodes_of(geometry).vectors[strongest.nodes[strongest.sigma.argmax()]]
     evidence, nodes = np.array([logsumexp(each) for each in joint]), nodes_of(geometry).vectors
     good = np.flatnonzero(evidence > evidence.max() - _AS_GOOD)
     peaks = [nodes[pictures[n].nodes[joint[n].argmax()]] for n in good]

@@ -24,7 +24,7 @@ from shadowgram.instrument.geometry import geometry_of
 from shadowgram.instrument.model import Instrument
 from shadowgram.targeted.directions import log_bursts_per_sr, nodes_of, share_in_field
 from shadowgram.targeted.earlier import without_bursts
-from shadowgram.targeted.images import ImageEvidence, Picture, weigh_images
+from shadowgram.targeted.images import STRONG_SIGMA, ImageEvidence, Picture, weigh_images
 from shadowgram.targeted.limits import CONFIDENCE, counts_limit, mean_area_cm2
 from shadowgram.targeted.observer import Observer
 from shadowgram.targeted.outlines import Outlined
@@ -43,7 +43,6 @@ _LEAST_IN_FIELD = 1e-3  # of a prior, for a search to be made
 _LEAST_P_VALUE = 1e-30  # no model of a real detector holds further
 _SAMPLED_ATTITUDES = 9
 _NARROW_NODES = 1500  # a prior with fewer is integrated without the image's help
-_STRONG_SIGMA = 7.0
 _SHARPEST_PRIOR = 0.01  # of the resolution
 _SIGMAS_TO_68 = 1.516  # of a round Gaussian
 
@@ -154,7 +153,7 @@ class Searcher:
         self, fields: dict[str, Any], observer: Observer, images: ImageEvidence, prior: SkyPrior | None
     ) -> Outcome:
         picture, look, outside = images.best, images.best.look, None
-        if picture.score < _STRONG_SIGMA**2 / 2:  # a strong source has one peak, whatever the prior
+        if picture.score < STRONG_SIGMA**2 / 2:  # a strong source has one peak, whatever the prior
             outside = Prior(partial(log_bursts_per_sr, self._geometry))
         if prior:
             nodes, _ = picture.directions.seen_at(look.attitude)
@@ -198,7 +197,7 @@ def combined(rate_p: float, floor: float, image_p: float) -> float:
 def _fitted(picture: Picture, vector: FloatArray) -> Fit:
     """Return the fit with the burst. A weak one keeps the rates' spectrum: its own would flatter its peak."""
     free = with_burst(picture.look.fit, vector)
-    if picture.score > _STRONG_SIGMA**2 / 2:
+    if picture.score > STRONG_SIGMA**2 / 2:
         return free
     patterns, priors = free.terms
     flux = picture.spectrum[None] * (free.flux[-1].sum() + 1e-9)
