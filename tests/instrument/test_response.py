@@ -11,7 +11,7 @@ from shadowgram import InputError, load_instrument
 from shadowgram.instrument.area import effective_areas_cm2
 from shadowgram.instrument.frames import tangent_from_vector, vector_from_angles
 from shadowgram.instrument.response import response_of_materials
-from shadowgram.instrument.shadow import exposures, open_fractions, optics_of
+from shadowgram.instrument.shadow import exposures, optics_of
 from tests import instruments
 from tests.instrument.tilted import turned
 from tests.recordings.samples import HETE, make_instrument
@@ -27,7 +27,8 @@ def test_a_camera_turns_as_scipy_reads_its_quaternion(tmp_path):
 
 def test_parallel_cameras_are_exposed_by_their_open_fractions():
     vectors = vector_from_angles([0, 12, 37, 120], [0, 100, 215, 0])
-    assert (exposures(HETE, vectors) == open_fractions(HETE, *tangent_from_vector(vectors))).all()
+    opened = np.hstack([optics.shadows(*tangent_from_vector(vectors)) for optics in optics_of(HETE)])
+    assert (exposures(HETE, vectors) == opened).all()
 
 
 def test_each_camera_has_its_own_projection(tmp_path):

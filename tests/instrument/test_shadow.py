@@ -11,7 +11,7 @@ from shadowgram.instrument.frames import (
     vector_from_radec,
 )
 from shadowgram.instrument.masks import mura_mask, random_mask
-from shadowgram.instrument.shadow import open_fractions, tau
+from shadowgram.instrument.shadow import exposures, tau
 from shadowgram.instrument.table import tau_table, tau_tables
 from tests import instruments
 from tests.inference import reference
@@ -80,7 +80,7 @@ def test_the_table_correlates_as_direct_sums_do(tmp_path, make, tolerance):
     instrument, rng = make(tmp_path), np.random.default_rng(2)
     table, weights = tau_table(instrument), rng.normal(size=len(instrument.live))
     rows, columns = rng.integers(table.y.count, size=200), rng.integers(table.x.count, size=200)
-    shadows = open_fractions(instrument, table.x.tangents[columns], table.y.tangents[rows])
+    shadows = exposures(instrument, table.vectors(rows, columns))
     for power in (1, 2):
         expected = shadows**power @ weights
         assert np.std(table.correlate(weights, power)[rows, columns] - expected) < tolerance * np.std(

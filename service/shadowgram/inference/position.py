@@ -6,7 +6,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from shadowgram.arrays import FloatArray
+from shadowgram.arrays import FloatArray, IntArray
+from shadowgram.inference.distinct import distinct
 from shadowgram.inference.imaging import SkyImage
 from shadowgram.inference.leeway import Leeway
 from shadowgram.inference.likelihood import Background, Likelihood, Method, Observation
@@ -15,6 +16,7 @@ from shadowgram.inference.nuisance import Fit, Priors, Terms, fit
 from shadowgram.inference.posterior import Posterior
 from shadowgram.inference.search import search, search_near
 from shadowgram.instrument.frames import sideways, unit, vector_from_tangent
+from shadowgram.instrument.model import MAX_BANDS
 
 MethodChoice = Literal["auto", "exact", "approximate"]
 
@@ -107,7 +109,7 @@ def _observation(best: Fit, vector: FloatArray) -> Observation:
     # Cells that are alike share one table of their factor, so what the counts cannot feel is rounded away.
     step = _UNFELT / math.sqrt(float(best.expected.mean()) + 1) if len(mean) else _UNFELT
     rates = flux[:, None] * _rounded(exposure.gains.coded, step) * exposure.geometry.area
-    mean, doubt = _rounded(mean, step), _rounded(doubt, _UNFELT)
+    mean, doubt = _rounded(mean, step, exposure.band), _rounded(doubt, _UNFELT)
     leeway = Leeway(best)
     return Observation(
         exposure,
@@ -118,10 +120,12 @@ def _observation(best: Fit, vector: FloatArray) -> Observation:
     )
 
 
-def _rounded(values: FloatArray, step: float) -> FloatArray:
-    """Return values rounded to a `step` in their logarithm. Zero stays zero."""
-    logs = np.log(np.maximum(values, 1e-30), dtype=np.float32)
-    return np.exp(np.rint(logs / np.float32(step)) * np.float32(step)).astype(np.float64) * np.sign(values)
+def _rounded(values: FloatArray, step: float, band: IntArray | int = 0) -> FloatArray:
+    """Return each value as the mean of those in its band that are within about a `step` in the logarithm."""
+    rung = np.rint(np.log(np.maximum(values, 1e-30), dtype=np.float32) / np.float32(step)).astype(np.int64)
+    group = distinct(rung.ravel() * MAX_BANDS + band)[1]
+    means: FloatArray = np.bincount(group, values.ravel()) / np.bincount(group)
+    return means[group].reshape(values.shape)
 
 
 def _matters(best: Fit, vector: FloatArray) -> bool:

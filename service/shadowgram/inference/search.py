@@ -80,7 +80,7 @@ def with_prior(likelihood: Likelihood, prior: LogDensity | None) -> LogDensity:
 
 def _refined(tiles: Tiles, density: LogDensity, likelihood: Likelihood) -> Tiles:
     """A step in the density would be split for ever, so the work has a bound that no peak comes near."""
-    return tiles.refined(density, likelihood.strictness, max(_WORK / likelihood.cost, 150))
+    return tiles.refined(density, likelihood.strictness, max(_WORK / likelihood.cost, 800))
 
 
 def _promising(score: FloatArray, log_mass: FloatArray, most: int) -> IntArray:

@@ -174,14 +174,6 @@ def exposures(instrument: Instrument, vectors: ArrayLike, band: int | None = Non
     return exposed
 
 
-def open_fractions(instrument: Instrument, tan_x: ArrayLike, tan_y: ArrayLike) -> Float32Array:
-    """Return the open fraction [direction, bin number]. It is zero in cameras that have no mask."""
-    fractions = np.zeros((np.broadcast(tan_x, tan_y).size, instrument.first_bins[-1]), np.float32)
-    for optics in optics_of(instrument):
-        fractions[:, optics.bins] = optics.shadows(tan_x, tan_y)
-    return fractions
-
-
 @lru_cache(maxsize=8)
 def area_shares(instrument: Instrument) -> FloatArray:
     """Return each bin's share of the live area under masks, by bin number."""

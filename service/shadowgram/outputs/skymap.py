@@ -7,6 +7,7 @@ from pathlib import Path
 from astropy.io import fits
 
 from shadowgram.outputs.files import SKY_MAP, file_name, write_whole
+from shadowgram.outputs.fitsfiles import card_text
 from shadowgram.outputs.healpix import MAX_PIXELS, sky_map
 from shadowgram.pipeline import Notice
 from shadowgram_protocol.messages import Alert, Candidate
@@ -30,8 +31,8 @@ def sky_map_fits(notice: Notice, max_pixels: int = MAX_PIXELS) -> bytes | None:
             ("COORDSYS", "C", "ICRS"),
             ("MOCORDER", pixels.max_order, "The order of the smallest pixels"),
             ("INDXSCHM", "EXPLICIT"),
-            ("OBJECT", _card_text(message.id)),
-            ("INSTRUME", _card_text(message.instrument)),
+            ("OBJECT", card_text(message.id)),
+            ("INSTRUME", card_text(message.instrument)),
             ("CREATOR", "shadowgram"),
         ]
     )
@@ -55,8 +56,3 @@ def unload_sky_map(message: Alert | Candidate, folder: Path) -> Alert | Candidat
         return message
     write_whole(folder / file_name(message, SKY_MAP), base64.b64decode(message.healpix_file))
     return message.model_copy(update={"healpix_file": None})
-
-
-def _card_text(name: str) -> str:
-    """Return as much of `name` as one FITS card can hold."""
-    return "".join(letter if " " <= letter <= "~" and letter != "'" else "?" for letter in name[:68])
