@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from shadowgram.alignment import Alignment, align
     from shadowgram.errors import InputError
     from shadowgram.inference.locate import locate
     from shadowgram.inference.posterior import Posterior, Region
@@ -13,11 +14,13 @@ if TYPE_CHECKING:
     from shadowgram.targeted.files import search
 
 __all__ = [
+    "Alignment",
     "InputError",
     "Instrument",
     "Pipeline",
     "Posterior",
     "Region",
+    "align",
     "load_instrument",
     "locate",
     "replay",
@@ -26,6 +29,8 @@ __all__ = [
 
 # Imported on first use, so that commands which need no numerics start at once.
 _HOMES = {
+    "Alignment": "alignment",
+    "align": "alignment",
     "InputError": "errors",
     "Instrument": "instrument.model",
     "Pipeline": "pipeline",

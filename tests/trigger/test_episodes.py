@@ -105,3 +105,8 @@ def test_a_burst_is_finished_when_its_sender_vanishes(plane):
     assert pipeline.finish_bursts()[-1].message.t90 == pytest.approx(4.5, rel=0.1)
     later = [notice.message for batch in batches[20:] for notice in pipeline.process(batch)]
     assert {message.alert_type for message in later} == {"update"}
+
+
+def test_a_burst_well_within_the_resolution_of_another_gets_its_own_id(plane):
+    run = Run(plane, duration_s=40, bursts=[burst(15, 3, 40), burst(30, 3, 40, theta_deg=10.3)])
+    assert [record.message.instrument_theta for record in run.records] == pytest.approx([10, 10.3], abs=0.08)

@@ -89,12 +89,12 @@ def _texts(brokers: str | None, topics: list[str] | None, properties: Path | Non
         raise InputError("--brokers needs Kafka's client: pip install 'shadowgram[kafka]'")
     if not topics or not brokers.strip(", "):
         raise InputError("Kafka needs a broker in --brokers, and at least one --topic")
-    from shadowgram.cli.relay import _dotted
+    from shadowgram.cli.relay import dotted
     from shadowgram.outputs.kafka import Feed
     from shadowgram.textfiles import read_toml
 
     return Feed(
-        topics, (_dotted(read_toml(properties)) if properties else {}) | {"bootstrap.servers": brokers}
+        topics, (dotted(read_toml(properties)) if properties else {}) | {"bootstrap.servers": brokers}
     )
 
 

@@ -39,7 +39,7 @@ def relay(
     from shadowgram.textfiles import read_toml
     from shadowgram_protocol import Subscriber
 
-    settings = _dotted(read_toml(properties)) if properties else {}
+    settings = dotted(read_toml(properties)) if properties else {}
     relay_journal(
         lambda since: Subscriber(publish, query, since=since, key=key, server_key=server_key),
         Topic(topic, settings | {"bootstrap.servers": brokers}),
@@ -47,9 +47,9 @@ def relay(
     )
 
 
-def _dotted(table: dict[str, Any], prefix: str = "") -> dict[str, object]:
+def dotted(table: dict[str, Any], prefix: str = "") -> dict[str, object]:
     """Return the keys as they were typed: TOML reads `sasl.username` as a table with one key."""
     flat: dict[str, object] = {}
     for key, value in table.items():
-        flat |= _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        flat |= dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
     return flat

@@ -95,6 +95,7 @@ class Episode:
     position: Position | None = None
     earlier: Position | None = None
     watched: FloatArray | None = None  # the position that alone confirms it, if it is that faint
+    unjoined: "Episode | None" = None  # what the last pulse would be by itself, until it has been placed
     id: str = ""
     records: int = 0
 

@@ -1,5 +1,6 @@
 """The life of an alert: an initial record, updates as pulses grow and follow, and perhaps a retraction."""
 
+import math
 from collections import deque
 from dataclasses import dataclass, field
 
@@ -8,6 +9,7 @@ import numpy as np
 from shadowgram.arrays import FloatArray
 from shadowgram.inference.imaging import source_at
 from shadowgram.inference.trials import chance_of_peak
+from shadowgram.instrument.frames import separation_deg
 from shadowgram.trigger.background.model import Background, SteadySource
 from shadowgram.trigger.bursts.episode import Episode, Position, Pulse
 from shadowgram.trigger.bursts.placing import main_peak_probability, peak_of, place
@@ -32,6 +34,7 @@ _WORTH_AN_UPDATE = 2 * SECOND  # before the last record, which would say the sam
 _TRUSTED_EARLY = 0.995  # the probability that the main peak needs while more photons may yet come
 _WORTH_WATCHING = 0.9
 _ELSEWHERE = 12.0  # in log likelihood, by which a pulse must prefer another place to be another source's
+_APART, _TELLING_SIGMA = 3.0, 7.0  # 68.3% radii, which is 4.5 sigma; and the pulse that can show as much
 _SHADOW_ERROR = 0.03  # of a pulse's evidence
 _FOREVER = 2**62
 
@@ -98,6 +101,7 @@ class Bursts:
                 self._check(earlier, now, progress, until=max(pulse.extent.start, earlier.last.extent.stop))
             earlier.earlier, earlier.far_hz = earlier.position, min(earlier.far_hz, detection.far_hz)
             earlier.pulses.append(pulse)
+            earlier.unjoined = episode
         else:
             position = self._place(episode, interval, now, detection)
             probability = main_peak_probability(position.posterior, self._photons.geometry)
@@ -204,11 +208,33 @@ class Bursts:
             is_better = is_due and gain > (_UPDATE_GAIN if pulse.state == "open" else _CLOSING_GAIN)
         interval = pulse.best_with_margin(until or now)
         is_better = is_better and self._photons.history.count(self._photons.held(interval)) > 0
-        position = self._place(episode, interval, now) if is_better else episode.position
+        if is_better and (alone := self._parted(episode, interval, now)):
+            episode, position = alone, alone.position
+        else:
+            position = self._place(episode, interval, now) if is_better else episode.position
         if pulse.state == "done":
             self._finish(episode, until or now)
         if position and (is_better or pulse.state == "done"):
             progress.notices.append(self._publish(episode, position, now))
+
+    def _parted(self, episode: Episode, interval: Interval, now: int) -> Episode | None:
+        """Return a new pulse as a burst of its own, if its photons now show that it is from elsewhere."""
+        alone, episode.unjoined, earlier = episode.unjoined, None, episode.earlier
+        if alone is None or earlier is None or episode.last.sigma < _TELLING_SIGMA:
+            return None
+        geometry, alone.watched = self._photons.geometry, None
+        position = self._place(alone, interval, now)
+        radii = (each.posterior.radius_deg(0.683) for each in (position, earlier))
+        doubt_deg = math.hypot(*radii, geometry.instrument.systematic_error_deg)
+        is_apart = (
+            separation_deg(alone.vector, earlier.attitude @ peak_of(earlier.posterior)) > _APART * doubt_deg
+        )
+        if not is_apart or main_peak_probability(position.posterior, geometry) < _TRUSTED_EARLY:
+            return None
+        episode.pulses.pop()
+        alone.position = position
+        self._episodes.append(alone)
+        return alone
 
     def _finish(self, episode: Episode, stop: int) -> None:
         pulse = episode.last
@@ -280,7 +306,7 @@ class Bursts:
 
     def _publish(self, episode: Episode, position: Position, now: int) -> Notice:
         geometry = self._photons.geometry
-        if episode.position:
+        if episode.records:
             refitted_hz = chance_of_peak(geometry, position.sigma) * episode.trials_hz * REFITTED_TRIALS
             episode.far_hz = min(episode.far_hz, refitted_hz)
         episode.position = position
