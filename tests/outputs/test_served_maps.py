@@ -63,7 +63,9 @@ def test_the_oldest_maps_make_room(serve):
     daemon = serve(f"[sky_maps]\nkeep_mb = {(max(sizes) + 1000) / 1e6}")
     daemon.send(stream())
     wait_for(lambda: "healpix_file" in ask_for_map(daemon, len(alerts())))
-    assert [path.stat().st_size for path in (daemon.state_dir / "maps").iterdir()] == sizes[-1:]
+    kept = sorted(path.stat().st_size for path in (daemon.state_dir / "maps").iterdir())
+    assert kept == sorted(sizes[-len(kept) :])
+    assert sum(kept) <= max(sizes) + 1000 < sum(sizes[-len(kept) - 1 :])
     assert "no longer kept" in ask_for_map(daemon, 1)["error"]
 
 

@@ -90,10 +90,9 @@ def as_steady(
     )
     if uncoded - uncoded_before > max(lost_before - lost, own) / 2:
         return steady  # the lost photons are still there, as a smear
-    flicker = float((sources.scatter(missing) / sources.usual(missing).sum(axis=1)).max()) * max(
-        lost, lost_before
-    )
-    if abs(uncoded + lost + own - uncoded_before - lost_before - own_before) > own / 2 + 2 * flicker:
+    flicker = float((sources.scatter(missing) / sources.usual(missing).sum(axis=1)).max())
+    gained = uncoded + own - uncoded_before - own_before - max(lost_before - lost, 0)
+    if abs(gained) > own / 2 + min(2 * flicker, 1) * max(lost_before - lost, 0):
         return None
     # A burst as bright as a source that sets at that moment brings none either, but it could be anywhere.
     gone_s = sources.table["dark_s"][missing] + (now - look.interval.start) / SECOND
