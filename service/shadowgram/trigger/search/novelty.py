@@ -21,6 +21,7 @@ _LONGEST_DOUBTED = 16 * SECOND  # in more time a rate can rise for many reasons
 _BESIDE = 4.0  # peak widths
 _RISING = 12 * SECOND
 _HIDDEN_SIGMA = 30.0  # of the gains' scatter: far more than a survey of b leaves
+_LONG_GONE_S = 8.0  # by when sources that had only moved would have been noticed to stray
 _SETTLED = 20 * SECOND  # at rest, after which b shows what shines
 _SHORTEST_BEFORE, _LONGEST_BEFORE = 2 * SECOND, 64 * SECOND
 _MOST_SLICES = 48
@@ -91,8 +92,12 @@ def as_steady(
     if uncoded - uncoded_before > max(lost_before - lost, own) / 2:
         return steady  # the lost photons are still there, as a smear
     flicker = float((sources.scatter(missing) / sources.usual(missing).sum(axis=1)).max())
-    gained = uncoded + own - uncoded_before - own_before - max(lost_before - lost, 0)
-    if abs(gained) > own / 2 + min(2 * flicker, 1) * max(lost_before - lost, 0):
+    if sources.table["dark_s"][missing].min() > _LONG_GONE_S:
+        gained, doubt = uncoded + own - uncoded_before - own_before, 0.0  # they have set, and may be rising
+    else:
+        gained = uncoded + lost + own - uncoded_before - lost_before - own_before
+        doubt = 2 * flicker * max(lost, lost_before)
+    if abs(gained) > own / 2 + doubt:
         return None
     # A burst as bright as a source that sets at that moment brings none either, but it could be anywhere.
     gone_s = sources.table["dark_s"][missing] + (now - look.interval.start) / SECOND
