@@ -91,12 +91,11 @@ def as_steady(
     )
     if uncoded - uncoded_before > max(lost_before - lost, own) / 2:
         return steady  # the lost photons are still there, as a smear
-    flicker = float((sources.scatter(missing) / sources.usual(missing).sum(axis=1)).max())
-    if sources.table["dark_s"][missing].min() > _LONG_GONE_S:
-        gained, doubt = uncoded + own - uncoded_before - own_before, 0.0  # they have set, and may be rising
-    else:
-        gained = uncoded + lost + own - uncoded_before - lost_before - own_before
-        doubt = 2 * flicker * max(lost, lost_before)
+    gained, doubt = uncoded + lost + own - uncoded_before - lost_before - own_before, 0.0
+    # Sources that set a while ago can only rise, and say nothing of one that is going now.
+    if len(going := missing[sources.table["dark_s"][missing] <= _LONG_GONE_S]):
+        missing, flicker = going, (sources.scatter(going) / sources.usual(going).sum(axis=1)).max()
+        doubt = 2 * float(flicker) * max(lost, lost_before)
     if abs(gained) > own / 2 + doubt:
         return None
     # A burst as bright as a source that sets at that moment brings none either, but it could be anywhere.
