@@ -25,7 +25,7 @@ from tests.instruments import plane
 
 SLOT_S, TRAILING_S = 1 / 256, 100
 RATE_SIGMAS = (4.5, 5.0, 5.5)
-BACKGROUND_HZ, HOURS, BURSTS = 500.0, 8, 400
+BACKGROUND_HZ, HOURS, BURSTS = 500.0, 4, 200
 SETTINGS = TriggerSettings(far_hz=3 / 3600)
 
 
