@@ -19,12 +19,12 @@ class Link:
         self.bytes_down = 0
         self._bits_per_s, self._free_at = bits_per_s, 0.0
         self._lock = threading.Lock()
-        self._facing_clients, self._facing_daemon = [], []
+        self._facing_clients, self._facing_daemon, self._accepting = [], [], {}
 
     def to(self, endpoint):
         """Return an endpoint that leads to `endpoint` over this link."""
         self._facing_clients.append(listener := socket.create_server(("127.0.0.1", 0)))
-        _start(self._accept, listener, int(endpoint.rpartition(":")[2]))
+        self._accepting[listener] = _start(self._accept, listener, int(endpoint.rpartition(":")[2]))
         return f"tcp://127.0.0.1:{listener.getsockname()[1]}"
 
     def vanish(self):
@@ -39,6 +39,11 @@ class Link:
                 each.setsockopt(socket.SOL_SOCKET, _SO_DETACH_FILTER, 0)
 
     def close(self):
+        # A client may be connecting again, and the sockets made for it must be closed too.
+        for listener, thread in self._accepting.items():
+            with suppress(OSError):
+                listener.shutdown(socket.SHUT_RDWR)
+            thread.join(timeout=5)
         for each in self._facing_clients + self._facing_daemon:
             with suppress(OSError):
                 each.shutdown(socket.SHUT_RDWR)
@@ -68,4 +73,5 @@ class Link:
 
 
 def _start(work, *arguments):
-    threading.Thread(target=work, args=arguments, daemon=True).start()
+    (thread := threading.Thread(target=work, args=arguments, daemon=True)).start()
+    return thread
