@@ -139,7 +139,7 @@ def test_a_row_of_units_and_thousands_separators(tmp_path):
         (read, b"1,2\n", "no header row"),
         (read, b"", "no header row"),
         (read, b"PK\x03\x04", "workbook"),
-        (read, gzip.compress(EVENTS.encode())[:-12], "cut short"),
+        (read, gzip.compress(EVENTS.encode(), mtime=0)[:-12], "cut short"),
         (read_grid, b"0 1\n1\n", "line 2 has 1 numbers"),
         (read_grid, b"0 1 l\n1 0 0\n", "line 1, column 3: 'l'"),
         (read_grid, b"#DIV/0!,1,1\n1,0,0\n", "line 1, column 1: '#DIV/0!'"),
