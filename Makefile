@@ -19,11 +19,13 @@ installs:
 	PYTHON=$(PYTHON) bash .ci/installs
 
 # bloodmoon pins its own astropy, so the benchmarks have an environment to themselves.
-BENCHMARKS ?= posterior wide_field rate_search replay start_up alert_latency daemon_throughput scaling \
-	crowding catch_up kills
+# ARGS goes to each benchmark, as in `make bench BENCHMARKS=alert_latency ARGS="--bursts 20"`.
+BENCHMARKS ?= posterior wide_field rate_search replay start_up alert_latency daemon_throughput memory \
+	scaling crowding catch_up kills
 bench: .venv-bench/.ready
 	for name in $(BENCHMARKS); do \
-		echo "== $$name"; OPENBLAS_NUM_THREADS=1 .venv-bench/bin/python -m tests.benchmarks.$$name || exit; \
+		echo "== $$name"; \
+		OPENBLAS_NUM_THREADS=1 .venv-bench/bin/python -m tests.benchmarks.$$name $(ARGS) || exit; \
 	done
 
 clean:
@@ -32,6 +34,7 @@ clean:
 .venv-bench/.ready: pyproject.toml
 	$(PYTHON) -m venv .venv-bench
 	.venv-bench/bin/pip install --quiet --editable '.[bench]'
+	.venv-bench/bin/python -m tests.benchmarks.builds
 	touch $@
 
 $(BIN)/python:

@@ -1,8 +1,11 @@
 """The whole daemon, with nothing dropped, beside a bare PULL loop that only histograms the same batches.
 
-The batches are encoded beforehand, so that the sender holds back neither.
+The batches are encoded beforehand, so that the sender holds back neither. The loop, the first release
+and this checkout take turns, and each figure is the median of the rounds.
 """
 
+import argparse
+import itertools
 import multiprocessing
 import time
 
@@ -11,9 +14,8 @@ import zmq
 
 from shadowgram import load_instrument
 from shadowgram_protocol import PhotonBatch
+from tests.benchmarks.builds import CURRENT, released
 from tests.benchmarks.live import BATCH_EVENTS, background, live_daemon
-
-BATCHES = 6_000
 
 
 def send(endpoint, frames):
@@ -40,7 +42,7 @@ def bare_rate(instrument, frames):
         width, height = 1, width + height
     processes = multiprocessing.get_context("spawn")
     ours, theirs = processes.Pipe()
-    loop = processes.Process(target=histogram, args=(theirs, BATCHES, width, width * height))
+    loop = processes.Process(target=histogram, args=(theirs, len(frames), width, width * height))
     loop.start()
     port = ours.recv()
     began = time.perf_counter()
@@ -51,25 +53,38 @@ def bare_rate(instrument, frames):
     return rate
 
 
-def daemon_rate(instrument, frames):
-    with live_daemon(instrument.name) as daemon:
+def daemon_rate(instrument, frames, build):
+    with live_daemon(instrument.name, build) as daemon:
+        daemon.wait_until_idle()
         began = time.perf_counter()
         send(daemon.ingest, frames)
-        status = daemon.wait_until_searched(BATCHES)
+        status = daemon.wait_until_searched(len(frames))
         elapsed_s = time.perf_counter() - began
-        assert status.counters["events"] == BATCHES * BATCH_EVENTS, status.counters
-        return status.counters["events"] / elapsed_s, daemon.resident_mb()
+        assert status.counters["events"] == len(frames) * BATCH_EVENTS, status.counters
+        return status.counters["events"] / elapsed_s
 
 
-def main():
-    print("instrument  counts/s in the stream  daemon (M events/s)  bare loop  ratio  resident MB")
-    for name, rate_hz in (("hete-wxm", 1e5), ("hete-wxm", 1e6), ("ibis-isgri", 1e5), ("ibis-isgri", 1e6)):
+def main(instruments, rounds, batches):
+    builds = released(), CURRENT
+    print(f"{'':22}{'million events/s':^29}{'over the bare loop':>20}")
+    print("instrument   counts/s  bare loop released  current   released  current")
+    for name, rate_hz in itertools.product(instruments, (1e5, 1e6)):
         instrument = load_instrument(name)
-        frames = [batch.encode() for batch in background(instrument, rate_hz, BATCHES)]
-        bare, (whole, resident_mb) = bare_rate(instrument, frames), daemon_rate(instrument, frames)
-        rates = f"{whole / 1e6:20.1f} {bare / 1e6:10.1f} {whole / bare:6.2f}"
-        print(f"{name:<11} {rate_hz:22.0e} {rates} {resident_mb:12.0f}")
+        frames = [batch.encode() for batch in background(instrument, rate_hz, batches)]
+        rates = np.array(
+            [
+                [bare_rate(instrument, frames), *(daemon_rate(instrument, frames, each) for each in builds)]
+                for _ in range(rounds)
+            ]
+        )
+        millions = "".join(f"{each:9.1f}" for each in np.median(rates, axis=0) / 1e6)
+        ratios = "".join(f"{each:9.2f}" for each in np.median(rates[:, 1:] / rates[:, :1], axis=0))
+        print(f"{name:<11} {rate_hz:9.0e}  {millions}  {ratios}", flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--instruments", nargs="+", default=["ibis-isgri"])
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--batches", type=int, default=6000)
+    main(**vars(parser.parse_args()))

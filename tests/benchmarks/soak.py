@@ -9,6 +9,8 @@ from shadowgram import load_instrument
 from shadowgram.simulation import Burst, Scenario, simulate
 from shadowgram.stream.events import join
 from shadowgram_protocol import Sender
+from shadowgram_protocol.batch import ATTITUDE
+from tests.benchmarks.builds import CURRENT
 from tests.benchmarks.live import BATCH_EVENTS, background, live_daemon
 
 
@@ -21,21 +23,32 @@ def with_burst(instrument, batch, rng):
     return replace(join([batch, *simulate(instrument, scenario, rng)]), tense=batch.tense)
 
 
-def main(events=10**9):
+def soak(events, build=CURRENT):
+    """Feed a hete-wxm daemon as fast as it searches. Returns its last status, and 100 readings of memory.
+
+    A reading is in MB: the daemon's own process, and that with its children.
+    """
     instrument, rng, batches = load_instrument("hete-wxm"), np.random.default_rng(0), events // BATCH_EVENTS
-    resident_mb = []
-    with live_daemon(instrument.name) as daemon:
+    attitude = np.array([(0, np.inf, (0, 0, 0, 1))], ATTITUDE)  # without one, no sky map would be drawn
+    readings = []
+    with live_daemon(instrument.name, build) as daemon:
         with Sender(daemon.ingest) as sender:
             for i, batch in enumerate(background(instrument, 1e5, batches), 1):
-                sender.send_batch(with_burst(instrument, batch, rng) if i % 1000 == 500 else batch)
+                batch = with_burst(instrument, batch, rng) if i % 1000 == 500 else batch
+                sender.send_batch(replace(batch, attitude=attitude, epoch_tai_ns=17 * 10**17))
                 if i % (batches // 100) == 0:
-                    resident_mb.append(daemon.resident_mb())
-        status = daemon.wait_until_searched(batches)
+                    readings.append((daemon.resident_mb(), daemon.family_mb()))
+        return daemon.wait_until_searched(batches), np.array(readings)
+
+
+def main(events=10**9):
+    status, readings = soak(events)
+    resident_mb = readings[:, 1]
     low, high = min(resident_mb[10:]), max(resident_mb[10:])
     print(
         f"{status.counters['events']:,} events, {status.sequence} alert records, degraded: {status.degraded}"
     )
-    print("resident MB at each tenth:", *(f"{each:.0f}" for each in resident_mb[9::10]))
+    print("resident MB with children, at each tenth:", *(f"{each:.0f}" for each in resident_mb[9::10]))
     print(f"after the first tenth: {low:.0f} to {high:.0f} MB, {high / low - 1:.1%}")
 
 

@@ -12,7 +12,8 @@ import numpy as np
 from shadowgram import load_instrument
 from shadowgram.simulation import Burst, Scenario, simulate
 from shadowgram_protocol import Sender
-from tests.benchmarks.live import SHADOWGRAM, live_daemon
+from tests.benchmarks.builds import SHADOWGRAM
+from tests.benchmarks.live import live_daemon
 
 
 def median_s(measure):
