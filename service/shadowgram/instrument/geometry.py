@@ -75,11 +75,10 @@ class Geometry:
 
     def shadows(self, vectors: FloatArray, cameras: tuple[Optics, ...] | None = None) -> Float32Array:
         """Return the open fraction times the projection, [direction, bin]."""
-        shadows = np.zeros((len(vectors), len(self.area)), np.float32)
+        is_all_masked = len(self.cameras) == len(self._sizes)
+        shadows = (np.empty if is_all_masked else np.zeros)((len(vectors), len(self.area)), np.float32)
         for optics in cameras or self.cameras if len(vectors) else ():
-            own = vectors @ optics.to_instrument
-            cosine = np.maximum(own[:, 2:], 0).astype(np.float32)
-            np.multiply(optics.shadows(*tangent_from_vector(own)), cosine, out=shadows[:, optics.bins])
+            optics.light(vectors, shadows)
         return shadows
 
     def shadows_by_band(self, vector: FloatArray) -> Float32Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shadowgram.arrays import Float32Array, FloatArray
-from shadowgram.instrument.shadow import Axis
+from shadowgram.instrument.overlaps import Axis
 from shadowgram.jit import bare_kernel
 
 _STEPS_PER_FEATURE = 3

@@ -33,7 +33,8 @@ from shadowgram.instrument.lattice import (
     spanning,
 )
 from shadowgram.instrument.model import Instrument
-from shadowgram.instrument.shadow import Axis, Optics, area_shares, optics_of, wall_factor
+from shadowgram.instrument.overlaps import Axis, wall_factor
+from shadowgram.instrument.shadow import Optics, area_shares, optics_of
 
 _TABLE_VERSION = 2
 _SEEN_AT_A_GLANCE = 0.75  # of a peak's height, at the nearest whole-bin step

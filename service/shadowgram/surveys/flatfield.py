@@ -14,7 +14,7 @@ from scipy import sparse
 from shadowgram.arrays import BoolArray, FloatArray, IntArray
 from shadowgram.instrument.geometry import Geometry
 from shadowgram.instrument.lattice import feature_mm
-from shadowgram.instrument.shadow import Axis
+from shadowgram.instrument.overlaps import Axis
 
 _OUTLIER_SIGMA = 5.0
 _ROUNDS = 4

@@ -1,0 +1,157 @@
+"""The kernels that project a mask on its detector: first along x, then along y.
+
+Each step is a weighted sum of whole lines, which vectorises. Between the two, the lines are transposed.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from shadowgram.arrays import Float32Array, FloatArray, IntArray
+from shadowgram.instrument.overlaps import Axis, Overlaps, find_overlaps, room_for_overlaps
+from shadowgram.jit import inlined_kernel, inner_kernel, kernel
+
+_LANES = 32  # loops run in multiples of this, past the end of a line, so that none has a scalar remainder
+_COSINE_STEPS = 512  # directions whose cosines round alike sink equally deep, and can share their overlaps
+
+
+class Mask(NamedTuple):
+    """The zones' transmission, flattened from [slant, x zone, y zone >> `skip`]."""
+
+    zones: Float32Array
+    columns: int
+    rows: int
+    skip: int  # 1 for a thin mask, which has no zones between its elements
+
+    @classmethod
+    def of(cls, zones: Float32Array, is_thin: bool) -> "Mask":
+        """Return the mask of zones [slant, y zone, x zone]."""
+        kept = (zones[:1, 1::2] if is_thin else zones).transpose(0, 2, 1)
+        return cls(
+            np.concatenate([kept.ravel(), np.zeros(_LANES, np.float32)]), *kept.shape[1:], int(is_thin)
+        )
+
+
+class _Canvas(NamedTuple):
+    x: Overlaps
+    y: Overlaps
+    columns: Float32Array  # the mask's rows over each column of the detector
+    rows: Float32Array  # the same, transposed
+    shadow: Float32Array
+    held: FloatArray  # what `rows` holds: its tan_x, cosine and slant, its first row and its last
+
+
+@kernel
+def project(
+    x: Axis,
+    y: Axis,
+    mask: Mask,
+    tan_x: FloatArray,
+    tan_y: FloatArray,
+    wanted: IntArray,
+    weight: Float32Array,
+    fractions: Float32Array,
+) -> FloatArray:
+    """Fill `fractions` [direction, wanted bin], and return each shadow's weighted sum over all the bins.
+
+    With no `weight`, every bin is wanted.
+    """
+    canvas, totals = _blank_canvas(x, y, mask), np.empty(len(tan_x))
+    shadow = canvas.shadow
+    for n in range(len(tan_x)):
+        _paint(x, y, mask, tan_x[n], tan_y[n], n + 1 < len(tan_x) and tan_x[n + 1] == tan_x[n], canvas)
+        total, fraction = 0.0, fractions[n]
+        for i in range(len(weight)):
+            total += np.float64(shadow[i] * weight[i])
+        totals[n] = total
+        if len(weight):
+            for i in range(len(wanted)):
+                fraction[i] = shadow[np.uint64(wanted[i])]
+        else:
+            for i in range(len(fraction)):
+                fraction[i] = shadow[i]
+    return totals
+
+
+@kernel
+def illuminate(x: Axis, y: Axis, mask: Mask, vectors: FloatArray, first: int, shadows: Float32Array) -> None:
+    """Fill `shadows` [direction, bin] from the bin `first` on with the open fraction times the cosine."""
+    canvas = _blank_canvas(x, y, mask)
+    shadow = canvas.shadow
+    for n in range(len(vectors)):
+        cosine, lit = max(vectors[n, 2], 1e-9), shadows[n, first : first + x.bins * y.bins]
+        _paint(x, y, mask, vectors[n, 0] / cosine, vectors[n, 1] / cosine, False, canvas)
+        scale = np.float32(max(vectors[n, 2], 0.0))
+        for i in range(len(lit)):
+            lit[i] = shadow[i] * scale
+
+
+@kernel
+def _blank_canvas(x: Axis, y: Axis, mask: Mask) -> _Canvas:
+    held = np.empty(5)
+    held[0] = np.nan
+    return _Canvas(
+        room_for_overlaps(x),
+        room_for_overlaps(y),
+        np.empty((x.bins + 1) * (mask.rows + 1) + _LANES, np.float32),
+        np.zeros(mask.rows * x.bins + _LANES, np.float32),
+        np.empty(y.bins * x.bins + _LANES, np.float32),
+        held,
+    )
+
+
+@inner_kernel
+def _paint(
+    x: Axis, y: Axis, mask: Mask, tan_x: float, tan_y: float, is_shared: bool, canvas: _Canvas
+) -> None:
+    """Put a direction's shadow on the canvas. It `is_shared` if the next one has the same `tan_x`."""
+    cosine, held, up = 1.0, canvas.held, canvas.y
+    if x.attenuation_length > 0:
+        cosine = max(round(_COSINE_STEPS / math.sqrt(1 + tan_x**2 + tan_y**2)), 1) / _COSINE_STEPS
+    find_overlaps(y, tan_y, up, cosine)
+    low, high, slant = mask.rows, 0, 1 if tan_x * tan_y < 0 and not mask.skip else 0
+    for entry in range(up.first[y.bins]):
+        up.zone[entry] >>= mask.skip
+        low, high = min(low, up.zone[entry]), max(high, up.zone[entry])
+
+    if held[0] != tan_x or held[1] != cosine or held[2] != slant or low < held[3] or high > held[4]:
+        if is_shared and x.attenuation_length == 0:
+            low, high = 0, mask.rows - 1
+        elif is_shared:
+            low, high = max(low - _LANES // 4, 0), min(high + _LANES // 4, mask.rows - 1)
+        held[0], held[1], held[2], held[3], held[4] = tan_x, cosine, slant, low, high
+        find_overlaps(x, tan_x, canvas.x, cosine)
+        # An odd stride keeps a column out of any one set of the processor's cache.
+        columns, rows, stride = canvas.columns, canvas.rows, max(high + 1 - low, 0) | 1
+        _mix(mask.zones[slant * mask.columns * mask.rows + low :], mask.rows, canvas.x, columns, stride)
+        for row in range(low, high + 1):
+            source, target = np.uint64(row - low), np.uint64(row * x.bins)
+            for column in range(np.uint64(x.bins)):
+                rows[target + column] = columns[source + column * np.uint64(stride)]
+    _mix(canvas.rows, x.bins, up, canvas.shadow, x.bins)
+
+
+@inner_kernel
+def _mix(lines: Float32Array, stride: int, overlaps: Overlaps, out: Float32Array, length: int) -> None:
+    """Set each bin's line of `out` to the sum of the zones' `lines`, weighted by its overlaps."""
+    count = np.uint64(length if length < 4 else (length + _LANES - 1) // _LANES * _LANES)
+    for i in range(len(overlaps.first) - 1):
+        first, stop, at = overlaps.first[i], overlaps.first[i + 1], np.uint64(i * length)
+        a, u = _entry(overlaps, first, stop, stride)
+        b, v = _entry(overlaps, first + 1, stop, stride)
+        c, w = _entry(overlaps, first + 2, stop, stride)
+        for k in range(count):
+            out[at + k] = u * lines[a + k] + v * lines[b + k] + w * lines[c + k]
+        for entry in range(first + 3, stop):
+            a, u = _entry(overlaps, entry, stop, stride)
+            for k in range(count):
+                out[at + k] += u * lines[a + k]
+
+
+@inlined_kernel
+def _entry(overlaps: Overlaps, entry: int, stop: int, stride: int) -> tuple[np.uint64, np.float32]:
+    """Return where an entry's line starts, and its share, which is zero from `stop` on."""
+    if entry >= stop:
+        return np.uint64(0), np.float32(0)
+    return np.uint64(overlaps.zone[np.uint64(entry)] * stride), overlaps.share[np.uint64(entry)]
