@@ -82,7 +82,7 @@ class Caster:
     def _keep_new(self) -> None:
         kept = len(self._area)
         if kept or len(self._new) > 1:
-            both, start = np.empty((self._count, self._fraction.shape[1]), np.float32), kept
+            both, start = np.zeros((self._count, self._fraction.shape[1]), np.float32), kept
             both[:kept] = self._fraction
             for fraction, area in self._new:
                 both[start : start + len(area), : fraction.shape[1]] = fraction

@@ -111,10 +111,18 @@ class Exposure:
         return live_s
 
     @cached_property
+    def first_cells(self) -> IntArray:
+        """Each band's first lit cell, and the end of the last band's."""
+        return self.band.searchsorted(np.arange(self.geometry.bands + 1))
+
+    @cached_property
     def bands(self) -> list[slice]:
         """Each band's lit cells."""
-        first = self.band.searchsorted(np.arange(self.geometry.bands + 1)).tolist()
-        return [slice(start, stop) for start, stop in pairwise(first)]
+        return [slice(start, stop) for start, stop in pairwise(self.first_cells.tolist())]
+
+    def by_band(self, values: FloatArray) -> FloatArray:
+        """Return sums over each band's lit cells."""
+        return np.array([values[rows].sum() for rows in self.bands])
 
     @cached_property
     def cells(self) -> IntArray:
@@ -144,6 +152,11 @@ class Exposure:
         """The lit cells' counts times their trust."""
         weights: FloatArray = self.counts * self.trust.ravel()[self.cells]
         return weights
+
+    @cached_property
+    def trusted_counts(self) -> FloatArray:
+        """The sum of the weights in each band."""
+        return self.by_band(self.weights)
 
     @cached_property
     def lit_time(self) -> FloatArray:

@@ -3,6 +3,7 @@
 The log likelihoods of slices of time, of cameras and of energy bands add, at one shared omega.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -10,7 +11,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from shadowgram.arrays import BoolArray, FloatArray, IntArray
-from shadowgram.inference.amplitude import LitCells, log_marginal_likelihood, term_table
+from shadowgram.inference import amplitude, series
+from shadowgram.inference.amplitude import LitCells, Shadows, term_table
 from shadowgram.inference.casting import Caster, View
 from shadowgram.inference.exposure import Exposure
 from shadowgram.instrument.frames import vector_from_tangent
@@ -18,7 +20,7 @@ from shadowgram.instrument.table import turn_into
 
 Method = Literal["exact", "approximate"]
 
-_CHUNK_VALUES = 2**21  # open fractions held at once
+_CHUNK_VALUES = 2**19  # open fractions held at once
 
 
 class Background(NamedTuple):
@@ -84,8 +86,9 @@ class Likelihood:
         self._cells = LitCells(first, first_kind, np.concatenate(columns), np.concatenate(kind_of_cell))
 
         counts, excess = float(exposure.counts[share > 0].sum()), max(observation.excess, 0.0)
-        self._omega = max(excess, float(np.sqrt(counts + 1)))
+        self._omega = max(excess, math.sqrt(counts + 1))
         self._table = term_table(np.concatenate(kinds), method == "exact", counts, excess)
+        self._series = series.series_of(self._table, self._cells, excess + 2 * math.sqrt(counts + 1))
         self._caster = Caster(self._views, len(self._table.flux))
         widest = max(len(view.wanted) for view in self._views)
         self._chunk = max(_CHUNK_VALUES // (len(self._views) * (widest + len(self._table.flux))), 16)
@@ -112,18 +115,27 @@ class Likelihood:
     def __call__(self, tan_x: FloatArray, tan_y: FloatArray) -> FloatArray:
         """Return the log likelihood of each direction; -inf outside the field."""
         if all(view.is_separable for view in self._views):
-            result = log_marginal_likelihood(
-                self._table, self._cells, self._caster(tan_x, tan_y), self._omega
-            )
+            result = self._integrated(self._caster(tan_x, tan_y))
         else:
             # Directions with the same x share half the work of their shadows, which are too large to keep.
             order, result = np.lexsort((tan_y, tan_x)), np.empty(len(tan_x))
             for start in range(0, len(order), self._chunk):
                 part = order[start : start + self._chunk]
                 shadows = Caster(self._views, len(self._table.flux))(tan_x[part], tan_y[part])
-                result[part] = log_marginal_likelihood(self._table, self._cells, shadows, self._omega)
+                result[part] = self._integrated(shadows)
         if self._leeway is not None:
             result += self._leeway(vector_from_tangent(tan_x, tan_y) @ self._frame.T)
+        return result
+
+    def _integrated(self, shadows: Shadows) -> FloatArray:
+        """Integrate over omega by the series, and by the table where that does not reach."""
+        if self._series is None:
+            return amplitude.log_marginal_likelihood(self._table, self._cells, shadows, self._omega)
+        result = series.log_marginal_likelihood(self._series, shadows)
+        if len(left := np.isnan(result).nonzero()[0]):
+            row, wall, area = (each.take(left, axis=-1) for each in shadows[2:])
+            shadows = shadows._replace(row=row, wall=wall, open_area=area)
+            result[left] = amplitude.log_marginal_likelihood(self._table, self._cells, shadows, self._omega)
         return result
 
 

@@ -13,15 +13,12 @@ import numpy as np
 
 from shadowgram.arrays import BoolArray, FloatArray
 from shadowgram.inference.exposure import Exposure, Patterns
+from shadowgram.inference.newton import Problem, maximised
 from shadowgram.instrument.geometry import Geometry
 
 _FREE = 0.05  # counts: a prior that only keeps a flux above zero
 _GAUSSIAN = 100.0  # counts: a prior with its floor out of reach
 _UNDERSHOOT = 0.25  # of a source's level, by which its flux may be negative if b holds some of its shadow
-_CONVERGED = 2e-3  # in log likelihood
-_RIDGE = 1e-10  # sources may coincide
-_MAX_STEPS = 40
-_MANY_CELLS, _NEARBY = 2000, 0.1
 
 
 class Priors(NamedTuple):
@@ -128,77 +125,18 @@ def fit(
     `new` is the pattern and the spectrum of one more source, whose one flux is shared by the bands.
     """
     (values, totals), priors = terms
-    weights, bands, size = exposure.weights, exposure.bands, len(values)
-    flux = _first_guess(exposure, terms, start)
-    cost = totals + priors.rate
-    new_values, new_total, new_flux = np.zeros(0), 1.0, 0.0
+    new_total, new_flux = 1.0, 0.0
     if new:
-        new_values, new_total = (
-            new[0].values[0] * new[1][exposure.band],
-            float(new[0].totals[0] @ new[1]) + 1e-30,
-        )
-        new_flux = math.sqrt(weights.sum() + 1) / abs(new_total)
-
-    def evaluate(flux: FloatArray, new_flux: float) -> tuple[float, FloatArray]:
-        expected = np.concatenate([flux[:, band] @ values[:, rows] for band, rows in enumerate(bands)])
-        if new:
-            expected += new_flux * new_values
-        if expected.min(initial=1) <= 0:
-            return -math.inf, expected
-        prior = float((priors.counts * np.log(flux - priors.floor) - cost * flux).sum())
-        return float(weights @ np.log(expected)) + prior - new_flux * new_total, expected
-
-    value, expected = evaluate(flux, new_flux)
-    if value == -math.inf:
-        flux, new_flux = _first_guess(exposure, terms, None), new_flux / 100
-        value, expected = evaluate(flux, new_flux)
-    root_weights, information, taken_at = np.sqrt(weights), np.empty((len(bands), size, size)), 0 * expected
-    for _ in range(_MAX_STEPS):
-        room = flux - priors.floor
-        slope, cross, root = (
-            (priors.counts / room - cost).T,
-            np.zeros((len(bands), size)),
-            root_weights / expected,
-        )
-        new_scaled = new_values * root if new else new_values
-        # The curvature is most of the work, and serves for as long as no cell's expectation has moved much.
-        is_kept = len(expected) > _MANY_CELLS and float(np.abs(taken_at / expected - 1).max()) < _NEARBY
-        taken_at = taken_at if is_kept else expected
-        for band, rows in enumerate(bands):
-            if is_kept:
-                slope[band] += values[:, rows] @ (root[rows] * root_weights[rows])
-            else:
-                scaled = values[:, rows] * root[rows]
-                information[band] = scaled @ scaled.T
-                slope[band] += scaled @ root_weights[rows]
-            if new:
-                cross[band] = values[:, rows] @ (root[rows] * new_scaled[rows])
-        curvature = information.copy()
-        # Where the floor is what stops a flux, this curvature takes it most of the way there in one step.
-        barrier = np.maximum(priors.counts.T / room.T, -slope) / room.T
-        curvature.reshape(len(bands), -1)[:, :: size + 1] += (priors.counts / room**2).T
-        curvature.reshape(len(bands), -1)[:, :: size + 1] *= 1 + _RIDGE
-        damped = curvature.copy()
-        damped.reshape(len(bands), -1)[:, :: size + 1] += barrier - (priors.counts / room**2).T
-        step, shift = np.linalg.solve(damped, np.stack([slope, cross], axis=-1)).transpose(2, 0, 1)
-        new_slope = new_step = 0.0
-        if new:
-            new_slope = float(new_scaled @ root_weights) - new_total
-            left = float(new_scaled @ new_scaled - (cross * shift).sum()) + 1e-30
-            new_step = max((new_slope - float((cross * step).sum())) / left, -0.95 * new_flux)
-            step = step - shift * new_step
-        if float((slope * step).sum()) + new_slope * new_step < 2 * _CONVERGED:
-            break
-        for share in 0.4 ** np.arange(12):
-            tried = flux + np.maximum(share * step.T, -0.95 * room), new_flux + float(share) * new_step
-            if (result := evaluate(*tried))[0] > value:
-                (flux, new_flux), (value, expected) = tried, result
-                break
-        else:
-            break
-    return Fit(
-        exposure, terms, flux, new_flux, expected, value, evaluate(flux, 0.0)[0] if new else value, curvature
-    )
+        values = np.concatenate([values, new[0].values * new[1][exposure.band]])
+        new_total = float(new[0].totals[0] @ new[1]) + 1e-30
+        new_flux = math.sqrt(exposure.trusted_counts.sum() + 1) / abs(new_total)
+    parts = values, priors.floor, priors.counts, totals + priors.rate
+    values, *prior = (np.ascontiguousarray(each, np.float64) for each in parts)
+    problem = Problem(values, new_total, exposure.weights, exposure.first_cells, *prior)
+    best = maximised(problem, _first_guess(exposure, terms, start), new_flux)
+    if best.log_posterior == -math.inf:
+        best = maximised(problem, _first_guess(exposure, terms, None), new_flux / 100)
+    return Fit(exposure, terms, *best)
 
 
 def sigma_of_gain(better: Fit, worse: Fit) -> float:
@@ -213,11 +151,11 @@ def _first_guess(exposure: Exposure, terms: Terms, start: FloatArray | None) -> 
     if start is not None:
         flux[: len(start)] = np.where(start > priors.floor[: len(start)], start, flux[: len(start)])
     is_free = np.isnan(flux)
-    for band, rows in enumerate(exposure.bands):
-        if (free := is_free[:, band]).any():
-            weights, lit = exposure.weights[rows], values[free, rows] > 0
-            seen = lit @ weights
-            left = max(1 - flux[~free, band] @ totals[~free, band] / (weights.sum() + 1e-30), 0.1)
-            share = left * min(weights.sum() / (seen.sum() + 1e-30), 1.0)
-            flux[free, band] = (share * seen + _FREE) / (totals[free, band] + 1e-30)
-    return flux
+    if not is_free.any():
+        return flux
+    counts, seen = exposure.trusted_counts + 1e-30, np.zeros_like(flux)
+    for number in is_free.any(axis=1).nonzero()[0]:
+        seen[number] = exposure.by_band(exposure.weights * (values[number] > 0)) * is_free[number]
+    left = np.maximum(1 - (np.where(is_free, 0, flux) * totals).sum(axis=0) / counts, 0.1)
+    share = left * np.minimum(counts / (seen.sum(axis=0) + 1e-30), 1.0)
+    return np.where(is_free, (share * seen + _FREE) / (totals + 1e-30), flux)
