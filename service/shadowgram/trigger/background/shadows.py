@@ -10,6 +10,8 @@ from shadowgram.trigger.photons.attitude import angle_between
 from shadowgram.trigger.photons.recent import STILL, Photons
 from shadowgram.trigger.timeline import SECOND, TICK, Interval
 
+_CARRIED_S = 600.0  # a drift this slow stands out in no interval of the rate search
+
 
 class Shadows:
     """The sources' shadows of the present second. They are cast anew only when they have moved."""
@@ -17,13 +19,14 @@ class Shadows:
     def __init__(self, photons: Photons, sources: Sources) -> None:
         self._photons, self._geometry, self._sources = photons, photons.geometry, sources
         self._gains = Gains.unmeasured(self._geometry)
-        self._cleaning: Cleaning | None = None
+        self._carried_hz = np.zeros(self._geometry.bands)
         self.forget()
 
     def forget(self) -> None:
         """Follow no source until the next second begins."""
         self._second = Second.of(self._sources, np.empty(0, np.int64))
         self._field: Field | None = None
+        self._cleaning: Cleaning | None = None
         self._last_field: tuple[Field | None, IntArray] = None, self._second.numbers
 
     def interrupt(self) -> None:
@@ -35,7 +38,11 @@ class Shadows:
         """Follow these sources from now on, with new `gains` if they are given."""
         if gains is not None or not np.array_equal(numbers, self._second.numbers):
             self._gains, self._field = gains or self._gains, None
-        self._second = Second.of(self._sources, numbers, rate_hz)
+        # Learning a source's usual flux better must not move the cleaned rates, or they would seem to rise.
+        self._carried_hz *= 1 - 1 / _CARRIED_S
+        if self._cleaning and len(last := self._second.numbers):
+            self._carried_hz += self._cleaning.taken @ (self._second.usual - self._sources.usual(last))
+        self._second, self._cleaning = Second.of(self._sources, numbers, rate_hz), None
 
     def follow(self, interval: Interval) -> list[tuple[int, Cleaning | None]]:
         """Follow the sources through some ticks of one second. Returns the weights up to each slot."""
@@ -53,7 +60,7 @@ class Shadows:
                 if not self._second.fields or self._second.fields[-1][1] is not field:
                     parts.append((start, self._cleaning))
                     self._second.fields.append((start, field))
-                    self._cleaning = field.cleaning(self._second)
+                    self._cleaning = field.cleaning(self._second, self._carried_hz)
         return [*parts, (interval.stop, self._cleaning)]
 
     def measure(self, now: int) -> Fluxes | None:

@@ -23,6 +23,7 @@ class Cleaning(NamedTuple):
     weight: Float32Array  # by bin
     offset_hz: FloatArray  # by band: what the weights take from the sources at their usual fluxes
     dispersion: float  # the variance that the weights give, over that of plain counts
+    taken: FloatArray  # the count rate that they take from each source, per unit flux
 
 
 class Field:
@@ -64,8 +65,11 @@ class Field:
         )
         return scores
 
-    def cleaning(self, second: "Second") -> Cleaning | None:
-        """Return the weights for the sources of a second; None if they flicker too little to need any."""
+    def cleaning(self, second: "Second", carried_hz: FloatArray) -> Cleaning | None:
+        """Return the weights for the sources of a second; None if they flicker too little to need any.
+
+        `carried_hz` is added to their offset.
+        """
         variance, information = second.variance.clip(0) * _FLICKER_S, self.information.sum(axis=0)
         if variance @ self.totals**2 <= _HARMLESS_FLICKER * self.rate_hz:
             return None
@@ -73,12 +77,13 @@ class Field:
         shares = np.linalg.solve(
             variance[:, None] * information + np.eye(len(variance)), variance * self.totals
         )
-        weight, offset_hz = 1 - shares.astype(np.float32) @ self.probes, shares @ information @ second.usual
+        weight, taken = 1 - shares.astype(np.float32) @ self.probes, shares @ information
+        offset_hz = taken @ second.usual + carried_hz
         rates = self._levels(second.latest, second.rate_hz) * self._area
         dispersion = float(weight**2 @ rates) / max(
             float(weight @ rates + offset_hz.sum()), _LEAST_UNCODED * second.rate_hz
         )
-        return Cleaning((weight / dispersion).astype(np.float32), offset_hz, dispersion)
+        return Cleaning((weight / dispersion).astype(np.float32), offset_hz, dispersion, taken)
 
     def _levels(self, flux: FloatArray, rate_hz: float) -> Float32Array:
         """Return the flux that meets each bin, when the sources have `flux` and all give `rate_hz`."""

@@ -12,7 +12,7 @@ from shadowgram.trigger.timeline import SECOND, Interval
 
 # Times Poisson's. The mask needs about this much more than the rates do, so only above it can a burst hide.
 _RESTLESS_VARIANCE = 5.0
-_CLEANED_SIGMA = 2.5  # that an excess must keep in the cleaned rates, or it is the sources'
+CLEANED_SIGMA = 2.5  # that an excess must keep in the cleaned rates, or it is the sources'
 _SETTLING = 4 * SECOND  # for the cleaned rates to have a forecast
 
 
@@ -48,7 +48,7 @@ class RateMonitor:
         earlier, cleaned = self._cleaned.search(now, stop, threshold)
         return earlier, cleaned + excesses * (earlier == stop)
 
-    def is_flicker(self, excess: Excess, sigma: float = _CLEANED_SIGMA) -> bool:
+    def is_flicker(self, excess: Excess, sigma: float = CLEANED_SIGMA) -> bool:
         """Return whether an excess is below `sigma` once the known sources are taken out."""
         if (cleaned := self._cleaned_for(excess.interval.start)) is None:
             return False

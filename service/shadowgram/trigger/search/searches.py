@@ -19,7 +19,7 @@ from shadowgram.trigger.search.false_alarms import BLIND_TRIALS_HZ, SLOW_TRIALS_
 from shadowgram.trigger.search.findings import Detection, Findings
 from shadowgram.trigger.search.light_curve import mask_weighted
 from shadowgram.trigger.search.look import KnownBursts, Look
-from shadowgram.trigger.search.monitor import RateMonitor
+from shadowgram.trigger.search.monitor import CLEANED_SIGMA, RateMonitor
 from shadowgram.trigger.search.novelty import as_steady
 from shadowgram.trigger.search.schedule import (
     BLIND_WINDOWS,
@@ -66,7 +66,9 @@ class Searches:
         for excess in excesses if self._background.is_warm else ():
             # Sources that leave their ranges for a second or more are found by their own fluxes.
             may_be_flare = excess.interval.slots < SECOND and excess.sigma > _SHORT_FLARE_SIGMA
-            if may_be_flare or not self.rates.is_flicker(excess):
+            # The slow search images long intervals anyway, so flicker gets no benefit of the doubt there.
+            least = self._settings.rate_sigma if excess.interval.slots >= SLOW_WINDOWS[0] else CLEANED_SIGMA
+            if may_be_flare or not self.rates.is_flicker(excess, least):
                 self.schedule.add(excess)
         return now
 
@@ -104,11 +106,12 @@ class Searches:
         if photons.geometry.cameras and photons.history.count(interval) >= FEWEST_COUNTS:
             trials_hz = self.trials.trials_hz(excess.sigma, due.is_over)
             if (
-                excess.sigma < _WEAK_SIGMA
+                (excess.sigma < _WEAK_SIGMA or not due.is_over)
                 and self._is_costly(interval, now)
                 and self._screening.is_empty(interval, trials_hz, now, known)
             ):
-                self.trials.count(excess.sigma, 1.0)
+                if due.is_over:
+                    self.trials.count(excess.sigma, 1.0)
                 return findings
             counts = photons.counts(interval, now, _IMAGE_STEP, MOST_SLICES)
             look, spectrum = (
