@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache, NullCache
+from numba.core.runtime import rtsys
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -20,6 +21,14 @@ _OPTIONS = {
 _INNER_OPTIONS = {"no_cpython_wrapper": True, "_nrt": False, **_OPTIONS}
 
 
+class _LightCache(FunctionCache):  # type: ignore[misc]
+    """numba's own loads all that a compiler needs first, which takes 0.3 s and 15 MB."""
+
+    def load_overload(self, signature: object, context: object) -> Any:
+        rtsys.initialize(context)
+        return self._load_overload(signature, context)
+
+
 class _DispensableCache(NullCache):  # type: ignore[misc]
     """numba's cache, which costs only a compilation if it is damaged, full or has no writable folder."""
 
@@ -29,7 +38,7 @@ class _DispensableCache(NullCache):  # type: ignore[misc]
     @cached_property
     def _files(self) -> Any:
         try:
-            return FunctionCache(self._function)
+            return _LightCache(self._function)
         except (RuntimeError, OSError):
             return NullCache()
 
