@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from shadowgram.arrays import BoolArray, FloatArray, IntArray
 from shadowgram.instrument.model import Instrument
-from shadowgram.jit import kernel
+from shadowgram.jit import bare_kernel
 from shadowgram_protocol.batch import ATTITUDE, MAX_SPAN_S, PhotonBatch
 
 MAX_HELD_BATCHES = 2000
@@ -79,7 +79,7 @@ class Cleaner:
         return batch if records.tobytes() == self._good_attitude else replace(batch, attitude=kept)
 
 
-@kernel
+@bare_kernel
 def is_clean(
     time: FloatArray,
     x: NDArray[np.uint16],
@@ -94,9 +94,14 @@ def is_clean(
     in_order = 0
     for i in range(len(time) - 1):
         in_order += time[i] <= time[i + 1]
-    on_detector = 0
+    on_detector, own = 0, camera[0]
+    width, height = sizes[0, own], sizes[1, own]
     for i in range(len(time)):
-        on_detector += (x[i] < sizes[0, camera[i]]) & (y[i] < sizes[1, camera[i]])
+        on_detector += (camera[i] == own) & (x[i] < width) & (y[i] < height)
+    if on_detector < len(time):  # looking up each event's camera takes several times as long
+        on_detector = 0
+        for i in range(len(time)):
+            on_detector += (x[i] < sizes[0, camera[i]]) & (y[i] < sizes[1, camera[i]])
     return bool(in_order + 1 == on_detector == len(time) and start <= time[0] and time[-1] < stop)
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from shadowgram.arrays import BoolArray, Float32Array, FloatArray, Int32Array, IntArray, Scalar
 from shadowgram.instrument.model import Instrument
 from shadowgram.jit import bare_kernel
-from shadowgram.trigger.photons.showers import remove_showers
+from shadowgram.trigger.photons.showers import first_from, remove_showers
 from shadowgram.trigger.timeline import LIVE_UNITS, RING, SECOND, Interval
 from shadowgram_protocol import PhotonBatch
 
@@ -31,8 +31,8 @@ class History:
         self._edges = np.array(instrument.band_edges_kev, np.float32)
         self._first_bins = np.array(instrument.first_bins)
         self._columns = np.array([camera.detector.bins[0] for camera in instrument.cameras])
-        self._works = instrument.live
-        self._waiting: list[tuple[FloatArray, Int32Array]] = []
+        self._is_kept = np.r_[False, np.tile(instrument.live, self._shape[0])]  # by cell + 1
+        self._waiting = _Waiting()
         self._spans: list[tuple[int, int, int]] = []  # start and stop in live units, and the cameras
         self._clock_s = math.inf
         self.cells = np.empty(2**16, np.int32)
@@ -46,31 +46,27 @@ class History:
             start = self._spans.pop()[0]
         self._spans.append((start, stop, batch.cameras))
         self.received = max(self.received, math.floor(batch.stop * SECOND))
-        if sum(len(cell) for _, cell in self._waiting) > _MAX_WAITING_EVENTS:
+        if len(self._waiting) > _MAX_WAITING_EVENTS:
             return len(batch)
         if len(batch):
-            cell = np.empty(len(batch), np.int32)
-            events = (
+            _find_cells(
                 _read_only(batch.energy),
                 _read_only(batch.x),
                 _read_only(batch.y),
                 _read_only(batch.camera),
+                self._edges,
+                self._first_bins,
+                self._columns,
+                self._waiting.add(batch.time),
             )
-            _find_cells(*events, self._edges, self._first_bins, self._columns, self._works, cell)
-            self._waiting.append((batch.time, cell))
-        if len(self._waiting) > 64:
-            self._waiting = [self._joined()]
         return 0
 
     def advance(self, stop: int) -> int:
         """Move the waiting photons before slot `stop` into the ring. Returns the showers left out."""
-        time, cell = self._joined()
-        count = int(time.searchsorted(stop / SECOND))
-        self._waiting = [(time[count:], cell[count:])]
-        time, cell = _read_only(time[:count]), cell[:count]
+        time, cell = self._waiting.take_before(stop / SECOND)
         showers, self._clock_s = remove_showers(time, cell, self._clock_s)
-        self._make_room(count)
-        _append(time, cell, self.start_of(self.stop), self.stop, stop, self.cells, self.first_event)
+        self._make_room(len(time))
+        _append(time, cell, self._is_kept, self.stop, stop, self.cells, self.first_event)
 
         self.live[self.stop % RING : (stop - 1) % RING + 1] = 0
         for start, end, cameras in self._spans:
@@ -88,9 +84,7 @@ class History:
 
     def skip_to(self, start: int) -> None:
         """Start anew after a long gap, or a long silence."""
-        time, cell = self._joined()
-        first = int(time.searchsorted(start / SECOND))
-        self._waiting = [(time[first:], cell[first:])]
+        self._waiting.take_before(start / SECOND)
         self._spans = [span for span in self._spans if span[1] > start * LIVE_UNITS]
         self.oldest = self.stop = start
         self.received = max(self.received, start)
@@ -103,7 +97,7 @@ class History:
 
     def next_stir(self) -> tuple[int, bool]:
         """Return the first second in which enough waiting events may begin to come, and whether they do."""
-        time = self._joined()[0]
+        time = self._waiting.time
         close = np.flatnonzero(time[_STIR_EVENTS - 1 :] - time[: 1 - _STIR_EVENTS] < _STIR_S)
         earliest = float(time[close[0]]) if len(close) else self.received / SECOND - _STIR_S
         return max(math.floor(earliest) * SECOND, self.stop), bool(len(close))
@@ -151,12 +145,6 @@ class History:
         _sum_weights(self.cells, self.first_event, interval.start, weight.ravel(), sums)
         return sums
 
-    def _joined(self) -> tuple[FloatArray, Int32Array]:
-        if len(self._waiting) == 1:
-            return self._waiting[0]
-        times, cells = zip((np.empty(0), np.empty(0, np.int32)), *self._waiting, strict=True)
-        return np.concatenate(times), np.concatenate(cells)
-
     def _make_room(self, count: int) -> None:
         needed = self.start_of(self.stop) - self.start_of(self.oldest) + count
         while len(self.cells) < needed:
@@ -164,8 +152,46 @@ class History:
             self.cells = np.tile(self.cells, 2)
 
 
+class _Waiting:
+    """A queue of times and cells. It uses the same memory again and again, which so stays in the cache."""
+
+    def __init__(self) -> None:
+        self._time, self._cell = np.empty(0), np.empty(0, np.int32)
+        self._first = self._stop = 0
+
+    def __len__(self) -> int:
+        return self._stop - self._first
+
+    @property
+    def time(self) -> FloatArray:
+        return self._time[self._first : self._stop]
+
+    def add(self, time: FloatArray) -> Int32Array:
+        """Queue events, and return the place for their cells. What has been taken is written over."""
+        count, added = len(self), len(time)
+        is_too_large = len(self._time) > max(8 * (count + added), 2**18)
+        if self._stop + added > len(self._time) or is_too_large:
+            held_time, held_cell = self.time, self._cell[self._first : self._stop]
+            if (size := 2 * count + added) > len(self._time) or is_too_large:
+                self._time, self._cell = np.empty(size + size // 4), np.empty(size + size // 4, np.int32)
+            self._time[:count], self._cell[:count] = held_time, held_cell
+            self._first, self._stop = 0, count
+        place = slice(self._stop, self._stop + added)
+        self._time[place], self._stop = time, place.stop
+        return self._cell[place]
+
+    def take_before(self, time_s: float) -> tuple[FloatArray, Int32Array]:
+        """Remove the events before a time, and return them."""
+        taken = slice(self._first, self._first + int(self.time.searchsorted(time_s)))
+        self._first = taken.stop
+        return self._time[taken], self._cell[taken]
+
+
 def _read_only(array: NDArray[Scalar]) -> NDArray[Scalar]:
     """Return a read-only, aligned view, so that a kernel is compiled for one type of array alone."""
+    flags = array.flags
+    if flags.c_contiguous and flags.aligned and not flags.writeable:
+        return array
     view = np.require(array, requirements=("C", "A")).view()
     view.flags.writeable = False
     return view
@@ -180,39 +206,42 @@ def _find_cells(
     edges: Float32Array,
     first_bins: IntArray,
     columns: IntArray,
-    works: BoolArray,
     cell: Int32Array,
 ) -> None:
-    """Set -1 for an event in a dead bin or outside the bands. An unknown energy goes into the lowest band."""
-    for n in range(len(cell)):
-        cell[n] = 0
+    """Set -1 for an event outside the bands. An unknown energy goes into the lowest band."""
+    # A loop for each step, so that all but the one for several cameras vectorise.
+    if len(columns) == 1:
+        width = np.int32(columns[0])
+        for n in range(len(cell)):
+            cell[n] = y[n] * width + x[n]
+    else:
+        for n in range(len(cell)):
+            cell[n] = first_bins[camera[n]] + y[n] * columns[camera[n]] + x[n]
+    bins, lowest, highest = np.int32(first_bins[-1]), edges[0], edges[-1]
     for edge in edges[1:-1]:
         for n in range(len(cell)):
-            cell[n] += len(works) * (energy[n] >= edge)
+            cell[n] += bins * (energy[n] >= edge)
     for n in range(len(cell)):
-        number = np.uint64(first_bins[camera[n]] + y[n] * columns[camera[n]] + x[n])
-        is_lost = (energy[n] < edges[0]) | (energy[n] > edges[-1]) | (not works[number])
-        cell[n] = -1 if is_lost else cell[n] + np.int32(number)
+        cell[n] |= -np.int32((energy[n] < lowest) | (energy[n] > highest))
 
 
 @bare_kernel
 def _append(
     time: FloatArray,
     cell: Int32Array,
-    count: int,
+    is_kept: BoolArray,
     start: int,
     stop: int,
     cells: Int32Array,
     first_event: IntArray,
 ) -> None:
-    n, wrap = np.uint64(0), len(cells) - 1
+    first, count, wrap = 0, first_event[start % RING], len(cells) - 1
     for slot in range(start + 1, stop + 1):
-        while n < len(time) and time[n] * SECOND < slot:
-            if cell[n] >= 0:
-                cells[np.uint64(count & wrap)] = cell[n]
-                count += 1
-            n += np.uint64(1)
-        first_event[slot % RING] = count
+        beyond = first_from(time, first, slot / SECOND)
+        for each in cell[first:beyond]:
+            cells[np.uint64(count & wrap)] = each  # the next one writes over it if it is not kept
+            count += is_kept[np.uint32(each + 1)]
+        first, first_event[slot % RING] = beyond, count
 
 
 @bare_kernel

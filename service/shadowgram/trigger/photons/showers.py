@@ -22,12 +22,9 @@ def remove_showers(time: FloatArray, cell: Int32Array, clock_s: float) -> tuple[
     showers = first = 0
     while first < len(time):
         tick_end = (math.floor(time[first] / _TICK_S) + 1) * _TICK_S
-        last, beyond = first, len(time)
-        while beyond - last > 1:
-            middle = (last + beyond) // 2
-            last, beyond = (middle, beyond) if time[middle] < tick_end else (last, middle)
+        beyond = first_from(time, first + 1, tick_end)
         if clock_s > _SHOWER_S:
-            for n in range(first, last):
+            for n in range(first, beyond - 1):
                 if time[n + 1] > time[n]:
                     clock_s = min(clock_s, time[n + 1] - time[n])
         if clock_s <= _COARSEST_CLOCK_S:
@@ -39,11 +36,26 @@ def remove_showers(time: FloatArray, cell: Int32Array, clock_s: float) -> tuple[
 
 
 @inner_kernel
+def first_from(time: FloatArray, first: int, time_s: float) -> int:
+    """Return the first index, from `first` on, at which the sorted `time` has reached `time_s`."""
+    beyond = len(time)
+    while first < beyond:
+        middle = (first + beyond) // 2
+        first, beyond = (middle + 1, beyond) if time[middle] < time_s else (first, middle)
+    return first
+
+
+@inner_kernel
 def _remove_from_tick(time: FloatArray, cell: Int32Array, window: float) -> int:
     usual = len(time) * window / _TICK_S
     crowd = max(_FEWEST, int(usual + 6 * math.sqrt(usual) + 4))
     showers = first = 0
+    stride = crowd // 4
     while first + crowd <= len(time):
+        # Every crowd that starts within the stride holds these events.
+        if time[first + crowd - 1] - time[first + stride] >= window:
+            first += stride + 1
+            continue
         if time[first + crowd - 1] - time[first] >= window:
             first += 1
             continue
