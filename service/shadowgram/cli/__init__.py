@@ -38,8 +38,10 @@ def _start(context: typer.Context) -> None:
     """Burst alerts with Bayesian positions from the photons of a coded-mask X-ray telescope."""
     if context.invoked_subcommand not in _CLIENTS:
         from shadowgram.cli.logs import log_to_stderr
+        from shadowgram.heap import reuse_free_memory
 
         log_to_stderr()
+        reuse_free_memory()
 
 
 def main() -> None:

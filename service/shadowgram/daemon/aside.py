@@ -4,7 +4,6 @@ On a thread, a sky map would take the interpreter's lock from the search again a
 forked once the kernels are loaded, so that it shares them and the libraries with the daemon.
 """
 
-import ctypes
 import os
 import pickle
 import signal
@@ -17,6 +16,8 @@ from multiprocessing.connection import Connection, Pipe
 from typing import NoReturn, ParamSpec, TypeVar
 
 import structlog
+
+from shadowgram.heap import return_free_memory
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -39,7 +40,7 @@ class Aside:
         if sys.platform != "linux":
             return
         ours, theirs = Pipe()
-        _return_free_memory()
+        return_free_memory()  # of which two processes would each keep a copy
         try:
             with warnings.catch_warnings():
                 # The child touches nothing that our other threads lock: no socket, journal or log.
@@ -86,12 +87,6 @@ class Aside:
                 os.waitpid(pid, 0)
 
 
-def _return_free_memory() -> None:
-    """Give the system the heap's free pages, which two processes would each keep a copy of."""
-    with suppress(AttributeError):  # only glibc hoards them, and only it has this
-        ctypes.CDLL(None).malloc_trim(0)
-
-
 def _work(pipe: Connection) -> NoReturn:
     """Answer calls until the daemon's end of the pipe closes, however the daemon ends."""
     try:
@@ -112,6 +107,6 @@ def _work(pipe: Connection) -> NoReturn:
                 results.append(function(*args, **kwargs))
             pipe.send(results)
             del args, kwargs, results
-            _return_free_memory()
+            return_free_memory()
     finally:
         os._exit(0)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from shadowgram.daemon.intake import Arrival
+from shadowgram.daemon.intake import Arrival, Encoded
 from shadowgram.errors import InputError
 from shadowgram.recordings.native import SUFFIX, read_frames
 from shadowgram.stream.events import join_attitudes
@@ -31,7 +31,7 @@ class Frame(NamedTuple):
     epoch_tai_ns: int | None
     start: float
     stop: float
-    content: bytes
+    content: Encoded
     attitude: bytes
 
 
@@ -78,7 +78,8 @@ class Held:
         with self._lock:
             frames = list(self._frames)
         spans = Spans(request)
-        return [frame for frame in frames if spans.overlap(*frame[:3])]
+        # As bytes, they can be sent to another process.
+        return [frame._replace(content=bytes(frame.content)) for frame in frames if spans.overlap(*frame[:3])]
 
 
 def batches_for(request: SearchRequest, held: list[Frame], folders: Sequence[Path]) -> list[PhotonBatch]:
@@ -144,7 +145,7 @@ def _frames_in(path: Path) -> Iterable[Frame]:
             attitude = _attitude_after(batch, attitude)
 
 
-def _frame(batch: PhotonBatch, content: bytes, attitude: bytes) -> Frame:
+def _frame(batch: PhotonBatch, content: Encoded, attitude: bytes) -> Frame:
     return Frame(batch.epoch_tai_ns, batch.start, batch.stop, content, attitude)
 
 

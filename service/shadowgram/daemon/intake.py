@@ -17,15 +17,19 @@ POLL_S = 0.1
 # What Python spends on a decoded batch, beside its frame.
 _OVERHEAD_BYTES = 1500
 _LOG_EVERY_S = 5.0
+# A smaller frame is copied, because it would keep the whole of ZeroMQ's read buffer alive.
+_LEAST_UNCOPIED_BYTES = 2**15
 
 log = structlog.get_logger()
+
+Encoded = bytes | memoryview
 
 
 class Arrival(NamedTuple):
     """A batch, the frame that it came in, and when."""
 
     batch: PhotonBatch
-    frame: bytes
+    frame: Encoded
     monotonic_s: float
 
 
@@ -66,12 +70,13 @@ class Intake:
         """Fill the queue until `stopping` is set."""
         while not stopping.is_set():
             try:
-                frame = self._socket.recv()
-                if self._socket.getsockopt(zmq.RCVMORE):
+                part = self._socket.recv(copy=False)
+                if part.more:
                     while discard_frames(self._socket, 1000) and not stopping.is_set():
                         pass
                     raise MalformedBatchError("it has several frames, not 1")
-                if not frame.startswith(PADDING):
+                frame = part.bytes if len(part) < _LEAST_UNCOPIED_BYTES else memoryview(part).toreadonly()
+                if frame[: len(PADDING)] != PADDING:
                     self._put(Arrival(PhotonBatch.decode(frame), frame, time.monotonic()), stopping)
             except zmq.Again:
                 continue

@@ -13,7 +13,7 @@ from itertools import dropwhile
 from pathlib import Path
 
 from shadowgram.config import RecordingSettings
-from shadowgram.daemon.intake import Arrival
+from shadowgram.daemon.intake import Arrival, Encoded
 from shadowgram.daemon.worker import Worker
 from shadowgram.recordings.native import SUFFIX, RecordingWriter
 from shadowgram_protocol.messages import Alert
@@ -36,7 +36,7 @@ class CappedFolder:
         """The size of the file being written, if there is one."""
         return self._open[1].size_bytes if self._open else None
 
-    def start(self, name: str, frames: Sequence[bytes]) -> None:
+    def start(self, name: str, frames: Sequence[Encoded]) -> None:
         """Begin a new file with `frames`."""
         self.close()
         self._path.mkdir(exist_ok=True)
@@ -47,7 +47,7 @@ class CappedFolder:
         for frame in frames:
             self.append(frame)
 
-    def append(self, frame: bytes) -> None:
+    def append(self, frame: Encoded) -> None:
         """Add to the open file, if there is one. A failure closes it, whole up to that point."""
         if self._open is None:
             return
@@ -94,7 +94,7 @@ class InputRecorder:
         self._file_bytes = settings.input_mb * 1e6 / _FILES_UNDER_CAP
         self._worker = worker
 
-    def add(self, frame: bytes) -> None:
+    def add(self, frame: Encoded) -> None:
         """Record one batch, unless recording is off."""
         if self._file_bytes:
             self._worker.submit("recording", partial(self._write, frame), len(frame))
@@ -103,7 +103,7 @@ class InputRecorder:
         """End the last file."""
         self._worker.submit("recording", self._folder.close)
 
-    def _write(self, frame: bytes) -> None:
+    def _write(self, frame: Encoded) -> None:
         size = self._folder.open_bytes
         if size is None or size + len(frame) > self._file_bytes:
             self._folder.start(f"{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}", [frame])
@@ -120,7 +120,7 @@ class AlertRecorder:
     def __init__(self, path: Path, settings: RecordingSettings, worker: Worker) -> None:
         self._folder = CappedFolder(path, settings.alerts_mb * 1e6)
         self._settings, self._worker = settings, worker
-        self._recent: deque[tuple[float, bytes]] = deque()  # each frame after the end of its span
+        self._recent: deque[tuple[float, Encoded]] = deque()  # each frame after the end of its span
         self._recent_bytes = 0
         self._now = 0.0
         self._until: float | None = None
