@@ -296,7 +296,7 @@ class _Stream:
         for notice in notices:
             if (
                 isinstance(notice.message, Alert)
-                and notice.attitude is None
+                and notice.attitude_matrix is None
                 and self._pointing.has_reported(self.now)
             ):
                 self._count("veto_no_attitude")

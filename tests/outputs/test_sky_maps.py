@@ -10,12 +10,14 @@ import pytest
 from astropy import units
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
-from astropy_healpix import healpix_to_lonlat
+from astropy_healpix import healpix_to_lonlat, healpix_to_xyz, xyz_to_healpix
 from mocpy import MOC
 from scipy.spatial.transform import Rotation
 
 from shadowgram import load_instrument, locate
+from shadowgram.instrument.frames import quaternion_from_matrix
 from shadowgram.instrument.shadow import tau
+from shadowgram.outputs import nested
 from shadowgram.outputs.skymap import sky_map_fits
 from shadowgram.recordings.native import RecordingWriter
 from tests.daemon.streams import INSTRUMENT
@@ -34,7 +36,7 @@ def aimed(posterior, ra, dec):
     """Return a notice whose attitude puts the posterior's maximum at (ra, dec)."""
     peak = SkyCoord(posterior.phi_deg, 90 - posterior.theta_deg, unit="deg").cartesian.xyz.value
     attitude, _ = Rotation.align_vectors(SkyCoord(ra, dec, unit="deg").cartesian.xyz.value, peak)
-    return replace(notices()[0], posterior=posterior, attitude=attitude)
+    return replace(notices()[0], posterior=posterior, attitude_matrix=attitude.as_matrix())
 
 
 def noiseless(instrument, counts):
@@ -52,6 +54,8 @@ def check_map(notice, folder, ra, dec, area_deg2):
     order, index = moc.uniq2nest(table["UNIQ"])
     span = 4 ** (29 - order.astype(np.int64))
     assert np.array_equal(np.sort((index + 1) * span), np.r_[np.sort(index * span)[1:], 12 * 4**29])
+    with fits.open(path) as units_of_file:
+        units_of_file.verify("exception")
     assert fits.getval(path, "MOCORDER", ext=1) == order.max()
 
     place = SkyCoord(ra, dec, unit="deg")
@@ -146,3 +150,27 @@ def test_replay_writes_a_map_for_each_alert_which_the_manuals_example_reads(laun
         names = {"path": tmp_path / f"maps/{alert['id']}_r{alert['record_number']}.multiorder.fits"}
         exec(examples("outputs.md", "python")[0], names)
         assert names["area_deg2"] == pytest.approx(alert["regions"][0]["area_deg2"], rel=0.05)
+
+
+@pytest.mark.parametrize("order", [0, 1, 4, 13, 29])
+def test_pixels_are_numbered_as_astropy_numbers_them(order):
+    rng, count = np.random.default_rng(order), 12 * 4**order
+    index = np.r_[rng.integers(count, size=5000), 4**order - 1, 8 * 4**order]  # and one at each pole
+    centres = nested.centres(np.full(len(index), order), index)
+    theirs = np.column_stack(healpix_to_xyz(index, 2**order, order="nested"))
+    assert np.allclose(centres, theirs, rtol=0, atol=1e-12)
+    assert np.array_equal(nested.indices(order, centres), index)
+    anywhere = Rotation.random(5000, rng).apply([0, 0, 1])
+    assert np.array_equal(
+        nested.indices(order, anywhere), xyz_to_healpix(*anywhere.T, 2**order, order="nested")
+    )
+
+
+def test_an_attitude_gives_the_quaternion_that_scipy_gives():
+    half_turns = Rotation.from_quat(np.eye(4))
+    for rotation in [*half_turns, *Rotation.random(200, np.random.default_rng(0))]:
+        notice = replace(notices()[0], attitude_matrix=rotation.as_matrix())
+        assert quaternion_from_matrix(notice.attitude_matrix) == pytest.approx(
+            rotation.as_quat(canonical=True)
+        )
+        assert notice.attitude.approx_equal(rotation)

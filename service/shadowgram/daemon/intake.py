@@ -75,7 +75,7 @@ class Intake:
                     while discard_frames(self._socket, 1000) and not stopping.is_set():
                         pass
                     raise MalformedBatchError("it has several frames, not 1")
-                frame = part.bytes if len(part) < _LEAST_UNCOPIED_BYTES else memoryview(part).toreadonly()
+                frame = part.bytes if len(part) < _LEAST_UNCOPIED_BYTES else part.buffer.toreadonly()
                 if frame[: len(PADDING)] != PADDING:
                     self._put(Arrival(PhotonBatch.decode(frame), frame, time.monotonic()), stopping)
             except zmq.Again:

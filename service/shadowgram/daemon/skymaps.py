@@ -16,6 +16,7 @@ from shadowgram.daemon.aside import Aside
 from shadowgram.daemon.journal import Journal
 from shadowgram.errors import InputError
 from shadowgram.outputs.files import SKY_MAP, file_name, write_whole
+from shadowgram.outputs.skymap import sky_map_fits
 from shadowgram.pipeline import Notice
 from shadowgram_protocol.messages import Alert, Message
 
@@ -100,6 +101,4 @@ class SkyMaps:
 
 
 def _draw(notice: Notice, is_to_travel: bool) -> bytes | None:
-    from shadowgram.outputs.skymap import sky_map_fits  # only the process that draws maps loads astropy
-
     return sky_map_fits(notice, _MAX_EMBEDDED_PIXELS) if is_to_travel else sky_map_fits(notice)

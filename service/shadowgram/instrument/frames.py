@@ -54,6 +54,21 @@ def radec_from_vector(vector: FloatArray) -> tuple[FloatArray, FloatArray]:
     return ra, 90 - colatitude
 
 
+def quaternion_from_matrix(matrix: FloatArray) -> FloatArray:
+    """Return the (x, y, z, w) of a rotation matrix, with w not negative."""
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = matrix.tolist()
+    products = np.array(  # of each two components, times 4
+        [
+            [1 + xx - yy - zz, xy + yx, xz + zx, zy - yz],
+            [xy + yx, 1 - xx + yy - zz, yz + zy, xz - zx],
+            [xz + zx, yz + zy, 1 - xx - yy + zz, yx - xy],
+            [zy - yz, xz - zx, yx - xy, 1 + xx + yy + zz],
+        ]
+    )
+    row = products[products.diagonal().argmax()]
+    return unit(-row if row[3] < 0 else row)
+
+
 def map_rings(
     convert: Callable[[FloatArray, FloatArray], tuple[FloatArray, FloatArray]], rings: Sequence[FloatArray]
 ) -> list[FloatArray]:

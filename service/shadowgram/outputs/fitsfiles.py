@@ -7,16 +7,10 @@ from datetime import datetime, timedelta
 from astropy.io import fits
 
 from shadowgram.instrument.clock import mjd_from_epoch
-
-Card = tuple[str, object] | tuple[str, object, str]
+from shadowgram.outputs.plainfits import Card, card_text
 
 _2000, _MJD_2000 = datetime(2000, 1, 1), 51544
 _MOST_DAYS = 700_000  # from then, which keeps the year of an absurd time within four digits
-
-
-def card_text(name: str) -> str:
-    """Return as much of `name` as one FITS card can hold."""
-    return "".join(letter if " " <= letter <= "~" and letter != "'" else "?" for letter in name[:68])
 
 
 def origin_cards(instrument: str) -> list[Card]:

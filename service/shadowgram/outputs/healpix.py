@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from astropy_healpix import healpix_to_xyz, xyz_to_healpix
-from scipy.spatial.transform import Rotation
 
 from shadowgram.arrays import FloatArray, IntArray
 from shadowgram.inference.posterior import Posterior, Region
 from shadowgram.instrument.frames import DEG2_PER_SR, angles_from_vector, vector_from_angles
+from shadowgram.outputs import nested
 
 MAX_PIXELS = 2_000_000
 _USUAL_PIXELS = 150_000  # exceeded only while the regions' areas are wrong, as a long thin strip's are
@@ -28,7 +27,7 @@ class SkyMap(NamedTuple):
     max_order: int
 
 
-def sky_map(posterior: Posterior, attitude: Rotation, max_pixels: int = MAX_PIXELS) -> SkyMap:
+def sky_map(posterior: Posterior, attitude: FloatArray, max_pixels: int = MAX_PIXELS) -> SkyMap:
     """Split the roughest pixels until the map is smooth, has the posterior's areas, or has `max_pixels`."""
     probe, order, index = _Probe(posterior, attitude), np.zeros(12, np.int64), np.arange(12)
     pixels, allowed = _Pixels(order, index, *probe.measure(order, index)), min(max_pixels, _USUAL_PIXELS)
@@ -76,10 +75,10 @@ def _areas_sr(pixels: _Pixels) -> FloatArray:
 class _Probe:
     """Measures pixels at the centres of their four children, and at any landmarks inside them."""
 
-    def __init__(self, posterior: Posterior, attitude: Rotation) -> None:
-        self._posterior, self._matrix = posterior, attitude.as_matrix()
+    def __init__(self, posterior: Posterior, attitude: FloatArray) -> None:
+        self._posterior, self._matrix = posterior, attitude
         landmarks = _landmarks(posterior)
-        index = xyz_to_healpix(*(self._matrix @ landmarks.T), 2**_DEEPEST, order="nested")
+        index = nested.indices(_DEEPEST, landmarks @ attitude.T)
         rising = np.argsort(index)
         self._landmark_index = index[rising]
         # One more, so that a range may end after the last.
@@ -88,7 +87,7 @@ class _Probe:
     def measure(self, order: IntArray, index: IntArray) -> tuple[FloatArray, FloatArray]:
         """Return the mean density and the roughness of each pixel."""
         child_order, child_index = _children(order, index)
-        centres = np.column_stack(healpix_to_xyz(child_index, 2**child_order, order="nested"))
+        centres = nested.centres(child_order, child_index)
         density = self._density(centres @ self._matrix).reshape(-1, 4)
         highest = np.maximum(density.max(axis=1), self._highest_landmark(order, index))
         roughness = (highest - density.min(axis=1)) * _area_sr(order)

@@ -1,46 +1,38 @@
 """An alert's sky map as a FITS file, in the layout of the gravitational-wave alerts."""
 
 import base64
-import io
 from pathlib import Path
 
-from astropy.io import fits
+import numpy as np
 
 from shadowgram.outputs.files import SKY_MAP, file_name, write_whole
-from shadowgram.outputs.fitsfiles import card_text
 from shadowgram.outputs.healpix import MAX_PIXELS, sky_map
+from shadowgram.outputs.plainfits import Card, table_file
 from shadowgram.pipeline import Notice
 from shadowgram_protocol.messages import Alert, Candidate
 
 
 def sky_map_fits(notice: Notice, max_pixels: int = MAX_PIXELS) -> bytes | None:
     """Return the multi-order map, or None if the notice has no position on the sky."""
-    if notice.posterior is None or notice.attitude is None:
+    if notice.posterior is None or notice.attitude_matrix is None:
         return None
-    pixels, message = sky_map(notice.posterior, notice.attitude, max_pixels), notice.message
-    table = fits.BinTableHDU.from_columns(
-        [
-            fits.Column("UNIQ", "K", array=pixels.uniq),
-            fits.Column("PROBDENSITY", "D", unit="sr-1", array=pixels.density_per_sr),
-        ]
-    )
-    table.header.extend(
-        [
-            ("PIXTYPE", "HEALPIX"),
-            ("ORDERING", "NUNIQ"),
-            ("COORDSYS", "C", "ICRS"),
-            ("MOCORDER", pixels.max_order, "The order of the smallest pixels"),
-            ("INDXSCHM", "EXPLICIT"),
-            ("OBJECT", card_text(message.id)),
-            ("INSTRUME", card_text(message.instrument)),
-            ("CREATOR", "shadowgram"),
-        ]
-    )
+    pixels, message = sky_map(notice.posterior, notice.attitude_matrix, max_pixels), notice.message
+    rows = np.empty(len(pixels.uniq), [("UNIQ", ">i8"), ("PROBDENSITY", ">f8")])
+    rows["UNIQ"], rows["PROBDENSITY"] = pixels.uniq, pixels.density_per_sr
+    cards: list[Card] = [
+        ("TUNIT2", "sr-1"),
+        ("PIXTYPE", "HEALPIX"),
+        ("ORDERING", "NUNIQ"),
+        ("COORDSYS", "C", "ICRS"),
+        ("MOCORDER", pixels.max_order, "The order of the smallest pixels"),
+        ("INDXSCHM", "EXPLICIT"),
+        ("OBJECT", message.id),
+        ("INSTRUME", message.instrument),
+        ("CREATOR", "shadowgram"),
+    ]
     if message.trigger_time is not None:
-        table.header["DATE-OBS"] = message.trigger_time.removesuffix("Z"), "UTC of the trigger"
-    file = io.BytesIO()
-    table.writeto(file)
-    return file.getvalue()
+        cards.append(("DATE-OBS", message.trigger_time.removesuffix("Z"), "UTC of the trigger"))
+    return table_file(rows, cards)
 
 
 def with_sky_map(notice: Notice) -> Alert | Candidate:

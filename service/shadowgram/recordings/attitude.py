@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from shadowgram.arrays import FloatArray
 from shadowgram.errors import InputError
-from shadowgram.instrument.frames import vector_from_radec
+from shadowgram.instrument.frames import quaternion_from_matrix, vector_from_radec
 from shadowgram.recordings import goodtime, tables, timecolumn
 from shadowgram.recordings.clocks import Clock, Span, uncovered_s
 from shadowgram.recordings.events import attitude_during
@@ -99,14 +99,12 @@ def header_quaternion(table: FitsTable) -> Quaternion | None:
     """Return the attitude in an INTEGRAL header. The instrument's (x, y, z) is the spacecraft's (Y, Z, X)."""
     if not all(keyword in table.header for keyword in _AXES):
         return None
-    from scipy.spatial.transform import Rotation
-
     ra_x, dec_x, ra_z, dec_z = map(table.number, _AXES)
     x_axis, z_axis = vector_from_radec(ra_x, dec_x), vector_from_radec(ra_z, dec_z)
     if abs(x_axis @ z_axis) > 0.01:
         raise InputError(f"{table.path}: the axes in {', '.join(_AXES)} are not at right angles")
     y_axis = np.cross(z_axis, x_axis) / np.linalg.norm(np.cross(z_axis, x_axis))
-    x, y, z, w = Rotation.from_matrix(np.column_stack([y_axis, np.cross(x_axis, y_axis), x_axis])).as_quat()
+    x, y, z, w = quaternion_from_matrix(np.column_stack([y_axis, np.cross(x_axis, y_axis), x_axis]))
     return x, y, z, w
 
 

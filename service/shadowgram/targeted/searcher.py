@@ -12,7 +12,6 @@ from functools import partial
 from typing import Any, cast
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from shadowgram.arrays import FloatArray
 from shadowgram.inference.imaging import SkyImage, source_at
@@ -53,7 +52,7 @@ class Outcome:
 
     message: SearchResult
     posterior: Posterior | None = None
-    attitude: Rotation | None = None
+    attitude: FloatArray | None = None
 
 
 class Searcher:
@@ -171,7 +170,7 @@ class Searcher:
         if attitude is None:
             return Outcome(SearchResult(**fields), posterior)
         message = SearchResult(**fields, known_source=self._catalogue.match(posterior, attitude))
-        return Outcome(message, posterior, Rotation.from_matrix(attitude))
+        return Outcome(message, posterior, attitude)
 
 
 def heading(instrument: Instrument, request: SearchRequest, target: Target | None) -> dict[str, Any]:

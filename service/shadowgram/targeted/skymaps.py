@@ -4,6 +4,7 @@ import base64
 import re
 
 from shadowgram.outputs.files import SKY_MAP
+from shadowgram.outputs.skymap import sky_map_fits
 from shadowgram.pipeline import Notice
 from shadowgram.targeted.searcher import Outcome
 from shadowgram_protocol.messages import Candidate
@@ -15,8 +16,6 @@ def with_sky_map(outcome: Outcome) -> SearchResult:
     result = outcome.message
     if outcome.attitude is None:
         return result
-    from shadowgram.outputs.skymap import sky_map_fits  # only a map needs astropy
-
     # The file's header is written from a detection's fields.
     header = Candidate(
         id=_name(result),

@@ -6,16 +6,21 @@ from collections import deque
 from dataclasses import dataclass
 from functools import partial
 from itertools import count
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from shadowgram.arrays import FloatArray
 from shadowgram.inference.posterior import Posterior
 from shadowgram.instrument.area import effective_areas_cm2
 from shadowgram.instrument.clock import utc_from_stream
-from shadowgram.instrument.frames import angles_from_vector, map_rings, radec_from_vector, vector_from_angles
+from shadowgram.instrument.frames import (
+    angles_from_vector,
+    map_rings,
+    quaternion_from_matrix,
+    radec_from_vector,
+    vector_from_angles,
+)
 from shadowgram.instrument.model import Instrument
 from shadowgram.trigger.bursts.episode import Episode, Position
 from shadowgram.trigger.bursts.properties import Bins, Measured, properties_of
@@ -26,6 +31,9 @@ from shadowgram.trigger.search.rates import Excess
 from shadowgram.trigger.timeline import SECOND, Interval
 from shadowgram_protocol.batch import Tense
 from shadowgram_protocol.messages import Alert, Candidate, CredibleRegion, Pulse
+
+if TYPE_CHECKING:
+    from scipy.spatial.transform import Rotation
 
 LEVELS = (0.683, 0.955, 0.997)
 # The last bits of a result depend on the processor, and even on whether a kernel came from the cache.
@@ -39,8 +47,15 @@ class Notice:
 
     message: Alert | Candidate
     posterior: Posterior | None = None
-    attitude: Rotation | None = None  # from the instrument frame into ICRS
+    attitude_matrix: FloatArray | None = None  # from the instrument frame into ICRS
     light_curve: Bins | None = None  # of the pulses that are over
+
+    @property
+    def attitude(self) -> "Rotation | None":
+        """The same rotation as scipy's, whose import a daemon is spared."""
+        from scipy.spatial.transform import Rotation
+
+        return None if self.attitude_matrix is None else Rotation.from_matrix(self.attitude_matrix)
 
 
 class Wording:
@@ -84,7 +99,7 @@ class Wording:
                 for p in burst.pulses
             ],
         )
-        return Notice(alert, posterior, None if attitude is None else Rotation.from_matrix(attitude), curve)
+        return Notice(alert, posterior, attitude, curve)
 
     def retraction(self, burst: Episode, now: int, reason: str) -> Notice:
         """Return the record that withdraws a burst."""
@@ -177,7 +192,7 @@ def pointing_fields(attitude: FloatArray | None) -> dict[str, Any]:
     if attitude is None:
         return {}
     ra, dec = _on_sky(attitude, np.float64(0), np.float64(0))
-    quaternion = Rotation.from_matrix(attitude).as_quat(canonical=True).round(12).tolist()
+    quaternion = quaternion_from_matrix(attitude).round(12).tolist()
     return {"ra_pointing": ra, "dec_pointing": dec, "attitude_quarternion": quaternion}
 
 
