@@ -157,12 +157,17 @@ def test_cameras_that_nothing_names(tmp_path):
     _, live, _, warnings = read_with_warnings(path)
     assert live.tolist() == GOOD[1]
     assert "CAMERA keyword" in warnings
-    paths = [
-        write_fits(tmp_path / f"{n}.fits", table("EVENTS", rows_of(ALL, n == CAMERA, ["CAMERA"])))
-        for n in (0, 1)
-    ]
+    unnamed = [rows_of(ALL, n == CAMERA, ["CAMERA"]) for n in (0, 1)]
+    dated = [write_fits(tmp_path / f"{n}.fits", table("EVENTS", unnamed[n], **TT)) for n in (0, 1)]
     with pytest.raises(InputError, match="neither names its camera"):
-        read(*paths)
+        read(*dated)
+
+
+def test_undated_runs_that_name_no_camera_are_streams_of_the_first_as_in_the_first_release(tmp_path):
+    paths = [write_csv(tmp_path / f"{n}.csv", TIME[n::2]) for n in (0, 1)]
+    events, _, batches, warnings = read_with_warnings(*paths)
+    assert (len(events), sum(batch.final for batch in batches), events.camera.any()) == (len(TIME), 2, False)
+    assert "neither names its camera" in warnings
 
 
 def test_a_camera_in_quadrants_is_live_while_all_of_them_are(tmp_path):

@@ -73,10 +73,14 @@ def _join(stream: list[Part], events: EventList, warnings: list[tuple[str, str]]
         if _hold_same_photons(part, other):
             part.repeats.append(other)
         elif overlap_s > _OVERLAP_S and not (events.is_placed or other.events.is_placed):
-            raise InputError(
-                f"{events.path}: it has the same times as {other.events.path}, and neither names its camera; "
-                "give each a camera column or a CAMERA keyword, or replay them with --separate"
-            )
+            doubt = f"it has the same times as {other.events.path}, and neither names its camera"
+            remedy = "give each a camera column or a CAMERA keyword"
+            # Undated clocks may each have started again. At one date, these cannot be one camera's photons.
+            if events.clock.epoch_tai_ns is not None or other.events.path == events.path:
+                raise InputError(f"{events.path}: {doubt}; {remedy}, or replay them with --separate")
+            warning = f"{doubt}, so it starts a new stream of camera 0; if they are two cameras, {remedy}"
+            warnings.append((str(events.path), warning))
+            return None
         elif overlap_s > _OVERLAP_S and other.events.path != events.path:
             if not _is_later_downlink(part, other):
                 warning = f"it starts a new stream: {other.events.path} has other photons at the same time"
