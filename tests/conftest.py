@@ -7,6 +7,14 @@ import pytest
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
+def pytest_configure():
+    from hypothesis import HealthCheck, settings  # the benchmarks import this file, and lack it
+
+    # A busy machine is no failure.
+    settings.register_profile("untimed", deadline=None, suppress_health_check=[HealthCheck.too_slow])
+    settings.load_profile("untimed")
+
+
 def find_flight_data():
     """The folder of real mission data, which is not part of the repository."""
     if named := os.environ.get("SHADOWGRAM_DATA"):

@@ -3,7 +3,6 @@
 import shadowgram.cli
 import shadowgram.daemon.service
 import shadowgram.daemon.web
-import shadowgram.outputs.skymap
 from shadowgram.pipeline import Pipeline
 
 Pipeline(shadowgram.load_instrument("hete-wxm")).prepare()

@@ -1,7 +1,9 @@
 """Real `shadowgram` processes on loopback."""
 
 import hashlib
+import itertools
 import json
+import math
 import multiprocessing
 import os
 import random
@@ -32,12 +34,24 @@ def wait_for(condition):
     return value
 
 
+def _own_ports():
+    """Yield ports below those that the kernel hands out, and none that another test process may choose."""
+    workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))
+    ports = range(
+        15000 + int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw")), 32000, workers
+    )
+    return itertools.islice(itertools.cycle(ports), random.SystemRandom().randrange(len(ports)), None)
+
+
+_ports = _own_ports()
+
+
 def free_port():
-    """Return a port below those that the kernel hands out, so that it stays free while a daemon restarts."""
+    """Return a port that stays free until it is bound, and while a daemon restarts."""
     while True:
         with suppress(OSError), socket.socket() as probe:
-            probe.bind(("127.0.0.1", random.SystemRandom().randrange(15000, 32000)))
-            return probe.getsockname()[1]
+            probe.bind(("127.0.0.1", port := next(_ports)))
+            return port
 
 
 def receive_alerts(subscriber, count):
@@ -57,9 +71,12 @@ def forget_cached_mark(daemon):
     (cache / "marks" / name).unlink(missing_ok=True)
 
 
-def _run(arguments, stem, environment, max_file_bytes):
+def _run(arguments, stem, environment, max_file_bytes, heeds_silence):
     from shadowgram.cli import main
+    from shadowgram.daemon import search
 
+    if not heeds_silence:  # or a test that is held up in mid-burst would get other records
+        search.SILENCE_S = math.inf
     for descriptor, suffix in ((1, ".out"), (2, ".err")):
         os.dup2(os.open(stem.with_suffix(suffix), os.O_WRONLY | os.O_APPEND), descriptor)
     if max_file_bytes is not None:
@@ -72,11 +89,13 @@ def _run(arguments, stem, environment, max_file_bytes):
 class Command:
     """A running command, whose output goes to files beside `stem`."""
 
-    def __init__(self, arguments, stem, environment=None, max_file_bytes=None):
+    def __init__(self, arguments, stem, environment=None, max_file_bytes=None, heeds_silence=False):
         self._stem = stem
         for suffix in (".out", ".err"):
             stem.with_suffix(suffix).write_text("")
-        self.process = _forks.Process(target=_run, args=(arguments, stem, environment or {}, max_file_bytes))
+        self.process = _forks.Process(
+            target=_run, args=(arguments, stem, environment or {}, max_file_bytes, heeds_silence)
+        )
         self.process.start()
 
     @property

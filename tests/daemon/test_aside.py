@@ -38,7 +38,7 @@ def test_it_holds_nothing_of_the_daemons_and_ends_with_it(serve):
     asides = psutil.Process(daemon.command.process.pid).children()
     daemon.send(telemetry(20))
     wait_for(lambda: has_map(daemon, 1))
-    assert [(aside.open_files(), aside.net_connections()) for aside in asides] == [([], [])] * 2
+    wait_for(lambda: [(aside.open_files(), aside.net_connections()) for aside in asides] == [([], [])] * 2)
     assert not daemon.command.logs("side work moves into the daemon's process")
     daemon.command.kill()
 

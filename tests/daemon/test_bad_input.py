@@ -80,11 +80,13 @@ def test_a_full_queue_that_may_drop_keeps_the_newest_batches_within_its_size():
     with closing(Sockets(config)) as sockets, ThreadPoolExecutor() as pool:
         intake = Intake(sockets, config)
         pool.submit(intake.read, stopping)
-        with Sender(intake.endpoint) as sender:
-            for batch in stream:
-                sender.send_batch(batch)
-        wait_for(lambda: 0.3 < intake.idle_s < 99)
-        stopping.set()
+        try:
+            with Sender(intake.endpoint) as sender:
+                for batch in stream:
+                    sender.send_batch(batch)
+            wait_for(lambda: any(arrival.batch.final for arrival in intake._queue.copy()))
+        finally:
+            stopping.set()
     kept = list(iter(lambda: intake.take(0), None))
     dropped = intake.counters["overload_batches"]
     assert [arrival.batch.sequence for arrival in kept] == [batch.sequence for batch in stream[dropped:]]

@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from shadowgram.daemon.health import Health
 from shadowgram.daemon.journal import Journal
 from shadowgram_protocol import Subscriber
-from tests.daemon.processes import receive_alerts
+from tests.daemon.processes import PATIENCE_S, receive_alerts
 from tests.daemon.streams import offline, telemetry
 from tests.protocol.links import Link
 
@@ -25,7 +25,8 @@ def fill_journal(state_dir, count, padding_bytes=0):
     return count * len(alert.to_json())
 
 
-def test_catching_up_over_a_slow_link_moves_each_alert_once(serve, tmp_path):
+def test_catching_up_over_a_slow_link_moves_each_alert_once(serve, tmp_path, monkeypatch):
+    monkeypatch.setattr("shadowgram_protocol.subscriber.SILENCE_S", PATIENCE_S)
     size = fill_journal(tmp_path / "state", 3, padding_bytes=400_000)
     daemon, warnings = serve(), []
     with (

@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+import threading
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -35,19 +36,25 @@ def test_a_subscriber_gets_the_alerts_of_an_offline_run_however_often_a_stream_i
 
 
 def test_a_storm_of_triggers_loses_no_photon_and_heartbeats_go_on(serve):
-    daemon, stream = serve(), telemetry(*range(20, 170, 3), duration_s=175)
-    expected, beats = offline(stream), []
-    assert len({alert.id for alert in expected}) == 50
+    daemon, stream = serve(), telemetry(*range(12, 57, 3), duration_s=60)
+    expected, has_beaten = offline(stream), threading.Event()
+    assert len({alert.id for alert in expected}) == 15
+
+    def storm():
+        """Go on until a heartbeat has come while batches waited, however fast the daemon is."""
+        for storms in range(1, 100):
+            daemon.send(stream)
+            if has_beaten.is_set():
+                return storms
+        pytest.fail("no heartbeat came while the daemon was busy")
+
     with daemon.subscriber() as subscriber, ThreadPoolExecutor(1) as source:
-        wait_for(lambda: isinstance(subscriber.receive(0.1), Heartbeat))
-        sending = source.submit(daemon.send, stream)
+        sending = source.submit(storm)
         while not sending.done():
-            if isinstance(message := subscriber.receive(0.1), Heartbeat):
-                beats.append(message)
-        sending.result()
-    assert any(0 < beat.sequence < len(expected) for beat in beats)
-    assert daemon.count("events") == sum(map(len, stream))
-    assert unnumbered(daemon.journal()) == unnumbered(expected)
+            if isinstance(message := subscriber.receive(0.1), Heartbeat) and message.lag_s > 0:
+                has_beaten.set()
+    assert daemon.count("events") == sending.result() * sum(map(len, stream))
+    assert unnumbered(daemon.journal()) == sending.result() * unnumbered(expected)
 
 
 def test_a_sender_for_each_camera_gives_the_alerts_of_one_for_both(serve):

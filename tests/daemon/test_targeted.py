@@ -113,7 +113,7 @@ def test_follow_reads_kafka(serve, launch, tmp_path):
 
 
 def test_a_sender_that_vanishes_in_mid_burst_still_gets_its_last_record_and_its_search(serve):
-    daemon = serve()
+    daemon = serve(heeds_silence=True)
     with zmq.Context() as context, context.socket(zmq.PUSH) as push:  # a Sender would say goodbye
         push.connect(daemon.ingest)
         for batch in telemetry(20.2)[:41]:

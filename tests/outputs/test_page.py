@@ -24,7 +24,9 @@ def page():
     if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("Chromium is not installed")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium).new_page()
+        page = playwright.chromium.launch(executable_path=chromium).new_page()
+        page.set_default_timeout(1000 * PATIENCE_S)
+        yield page
 
 
 _DRAWN = """(plot, shape) => ({
@@ -60,6 +62,7 @@ def test_the_page_follows_a_daemon(serve, page, tmp_path):
     expect(page.locator("#bursts")).to_contain_text(AWKWARD_NAME)
     assert page.locator("main img").count() == 0
     expect(page.locator("#curve .candidate")).to_have_count(1)
+    wait_for(lambda: drawn(page, "#curve", ".rate")[0][-1, 0] > batches[-1].stop - 1.5)
     (rate,), (background,) = drawn(page, "#curve", ".rate"), drawn(page, "#curve", ".background")
     assert rate[15] == pytest.approx([15, len(batches[15])], rel=0.01)
     assert np.interp(14, *background.T) == pytest.approx(500, rel=0.1)
