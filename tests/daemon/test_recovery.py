@@ -9,9 +9,14 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 
+import numpy as np
 import pytest
 import zmq
 
+from shadowgram.daemon.health import Health
+from shadowgram.daemon.journal import Journal
+from shadowgram.daemon.journalfile import verify
+from shadowgram.daemon.search import SNAPSHOT_EVERY_S
 from shadowgram_protocol import Alert, Sender
 from tests.daemon.processes import receive_alerts, wait_for
 from tests.daemon.streams import offline, telemetry, unstamped
@@ -74,12 +79,17 @@ def test_kills_lose_repeat_and_reorder_nothing(serve):
     assert len({(alert.id, alert.record_number) for alert in received}) == len(received) >= 8
 
 
+def saved_until_s(snapshot):
+    with np.load(snapshot) as arrays:
+        return arrays["stream_time"][0]
+
+
 @pytest.mark.parametrize("damaged", [False, True])
 def test_a_restart_needs_no_warm_up_unless_the_snapshot_is_damaged(serve, damaged):
     daemon, stream = serve(), telemetry(33, 55, duration_s=60)
     snapshot = daemon.state_dir / "background.npz"
     send_and_vanish(daemon, stream[:60])
-    wait_for(lambda: snapshot.exists() and daemon.status().idle_s > 0.8)
+    wait_for(lambda: snapshot.exists() and saved_until_s(snapshot) > 30 - SNAPSHOT_EVERY_S - 0.1)
     daemon.command.kill()
     if damaged:
         snapshot.write_bytes(snapshot.read_bytes()[:-100])
@@ -124,7 +134,27 @@ def test_a_kill_with_a_full_disk_reuses_no_sequence_and_subscribers_are_told_of_
     daemon.start(max_file_bytes=100).send(telemetry(20))
     with daemon.subscriber(since=0, warn=warnings.append) as subscriber:
         assert receive_alerts(subscriber, 1)[0].sequence == lost + 1
-    assert warnings == [f"alerts 1 to {lost} are lost: the daemon could not store them"]
+    losses = [warning for warning in warnings if "lost" in warning]
+    assert losses == [f"alerts 1 to {lost} are lost: the daemon could not store them"]
+
+
+def test_the_log_is_folded_into_the_journal_between_alerts(tmp_path):
+    health, stopping, model = Health(), threading.Event(), offline(telemetry(20))[0]
+    with closing(Journal(tmp_path, health)) as journal, ThreadPoolExecutor() as pool:
+        tending = pool.submit(journal.tend, stopping)
+
+        def is_folded():
+            if journal.last_sequence < 100:  # too few and too small for SQLite to do it
+                journal.append(model.model_copy(update={"sequence": journal.last_sequence + 1}), "{}")
+            with suppress(sqlite3.Error):  # in the middle of it
+                return verify(tmp_path / "journal.sqlite", without_log=True).last_sequence
+
+        try:
+            wait_for(is_folded)
+        finally:
+            stopping.set()
+        tending.result()
+        assert (len(journal.read(0, 100)), health.degraded) == (journal.last_sequence, [])
 
 
 def test_two_daemons_cannot_share_a_state_directory(serve, launch):

@@ -24,6 +24,7 @@ MAX_UNSAVED = 1000
 MAX_PAGE_BYTES = 2**20
 _MAX_ANCESTORS = 32  # named in each heartbeat
 _TEND_S = 1.0
+_FOLD_AFTER = 32  # alerts, long before SQLite would fold its log in the middle of a commit
 
 log = structlog.get_logger()
 
@@ -81,11 +82,14 @@ class Journal:
 
     def tend(self, stopping: threading.Event) -> None:
         """Until `stopping` is set, save what is waiting and look out for harm to the file."""
-        flushed = self.last_sequence
+        flushed = folded = self.last_sequence
         while not stopping.wait(_TEND_S):
             self.save()
             if flushed != (flushed := self.last_sequence):
                 self._marks.flush()
+            if flushed - folded >= _FOLD_AFTER:
+                folded = flushed
+                self._fold_log()
             self._look_for_harm()
 
     def read(self, since: int, limit: int) -> list[str]:
@@ -137,9 +141,8 @@ class Journal:
     def _save(self) -> bool:
         if not (self._changes or self._unsaved):
             return True
-        is_untouched = self._as_we_left_it == self._file_state()
         try:
-            with self._database:
+            with self._own_writing(), self._database:
                 self._database.execute("BEGIN IMMEDIATE")
                 for statement, values in self._changes:
                     self._database.execute(statement, values)
@@ -147,15 +150,27 @@ class Journal:
         except sqlite3.Error as error:
             self._health.fail("journal", error, for_s=math.inf)
             return False
-        finally:
-            if is_untouched:
-                self._as_we_left_it = self._file_state()
         self._has_tables = True
         self._last_stored = self._unsaved[-1].sequence if self._unsaved else self._last_stored
         self._changes.clear()
         self._unsaved.clear()
         self._health.recover("journal")
         return True
+
+    def _fold_log(self) -> None:
+        # If this fails, the alerts are as safe in the log.
+        with self._lock, suppress(sqlite3.Error), self._own_writing():
+            self._database.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
+
+    @contextmanager
+    def _own_writing(self) -> Iterator[None]:
+        """Keep what the block does to the file from being taken for another program's work."""
+        is_untouched = self._as_we_left_it == self._file_state()
+        try:
+            yield
+        finally:
+            if is_untouched:
+                self._as_we_left_it = self._file_state()
 
     def _stored(self, since: int, limit: int) -> Iterator[str]:
         if not self._has_tables:
