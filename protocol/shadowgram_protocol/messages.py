@@ -40,6 +40,33 @@ class CredibleRegion(Message):
     """The rings of a region that reaches beyond theta 90 [deg]. instrument_rings is then empty."""
 
 
+class Position(Message):
+    """Where a source is, in an alert and in the result of a search."""
+
+    instrument_theta: OffAxis | None = None
+    """Angle of the posterior's maximum from the boresight [deg]."""
+    wide_instrument_theta: Polar | None = None
+    """The same, in its place, if it is beyond 90 [deg]."""
+    instrument_phi: Longitude | None = None
+    """Azimuth of the posterior's maximum, from +x toward +y [deg]."""
+    ra: Longitude | None = None
+    """ICRS right ascension of the posterior's maximum [deg]. Left out without a valid attitude."""
+    dec: Latitude | None = None
+    """ICRS declination of the posterior's maximum [deg]. Left out without a valid attitude."""
+    ra_dec_error: Positive | None = None
+    """Great-circle radius about (ra, dec) that holds containment_probability [deg]."""
+    containment_probability: Probability | None = None
+    """Posterior probability within ra_dec_error."""
+    systematic_included: bool | None = None
+    """Whether the instrument's systematic error has widened the regions and the radius."""
+    posterior_method: Literal["approximate", "exact"] | None = None
+    """Equation 2 or equation 1 of Graziani, Lamb & Slawinski (1997)."""
+    regions: list[CredibleRegion] | None = None
+    """The 0.683, 0.955 and 0.997 highest-density regions, in that order."""
+    known_source: str | None = None
+    """The entry of the operator's catalogue that agrees with the position."""
+
+
 class Pulse(Message):
     """A stretch of time in which a burst was seen."""
 
@@ -115,10 +142,8 @@ class Candidate(Detection):
     """Probability that the excess came from that peak, at even odds that it came through the mask at all."""
 
 
-class Alert(Detection):
-    """A transient that the mask confirms, an update of it, or its retraction, which has no position."""
-
-    topic: ClassVar[str] = "alert"
+class _Imaged(Detection):
+    """The fields of an alert that are written before its position."""
 
     sequence: int = Field(ge=1)
     """Rises by 1 with every message on the alert topic, across restarts."""
@@ -132,28 +157,13 @@ class Alert(Detection):
     """Start of the interval that gave the position [s of stream time]."""
     image_energy_range: tuple[float, float] | None = None
     """Energies that gave the position [keV]. Left out if they are unbounded."""
-    instrument_theta: OffAxis | None = None
-    """Angle of the posterior's maximum from the boresight [deg]."""
-    wide_instrument_theta: Polar | None = None
-    """The same, in its place, if it is beyond 90 [deg]."""
-    instrument_phi: Longitude | None = None
-    """Azimuth of the posterior's maximum, from +x toward +y [deg]."""
-    ra: Longitude | None = None
-    """ICRS right ascension of the posterior's maximum [deg]. Left out without a valid attitude."""
-    dec: Latitude | None = None
-    """ICRS declination of the posterior's maximum [deg]. Left out without a valid attitude."""
-    ra_dec_error: Positive | None = None
-    """Great-circle radius about (ra, dec) that holds containment_probability [deg]."""
-    containment_probability: Probability | None = None
-    """Posterior probability within ra_dec_error."""
-    systematic_included: bool | None = None
-    """Whether the instrument's systematic error has widened the regions and the radius."""
-    posterior_method: Literal["approximate", "exact"] | None = None
-    """Equation 2 or equation 1 of Graziani, Lamb & Slawinski (1997)."""
-    regions: list[CredibleRegion] | None = None
-    """The 0.683, 0.955 and 0.997 highest-density regions, in that order."""
-    known_source: str | None = None
-    """The entry of the operator's catalogue that agrees with the position."""
+
+
+class Alert(Position, _Imaged):
+    """A transient that the mask confirms, an update of it, or its retraction, which has no position."""
+
+    topic: ClassVar[str] = "alert"
+
     watched_position: bool | None = None
     """True if the burst is too faint for the whole field, and was confirmed at a known position."""
     pulses: list[Pulse] | None = None

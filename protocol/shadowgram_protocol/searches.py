@@ -5,12 +5,10 @@ from typing import Annotated, ClassVar, Literal, Self
 from pydantic import ConfigDict, Field, model_validator
 
 from shadowgram_protocol.messages import (
-    CredibleRegion,
     Latitude,
     Longitude,
     Message,
-    OffAxis,
-    Polar,
+    Position,
     Positive,
     Probability,
     Utc,
@@ -89,10 +87,8 @@ class UpperLimit(Message):
     """The same over effective_area_cm2 [photons/cm2]."""
 
 
-class SearchResult(Citation):
-    """The best source in a window of time, however weak it is, and the limits on any other."""
-
-    topic: ClassVar[str] = "search"
+class _Evidence(Citation):
+    """The fields of a result that are written before its position."""
 
     search_id: int | None = Field(default=None, ge=1)
     """The daemon's number for the request, which rises across restarts. Left out offline."""
@@ -143,28 +139,15 @@ class SearchResult(Citation):
     image_snr: float | None = None
     """Significance of a coded source at the position against an uncoded excess, before trials [sigma]."""
 
-    instrument_theta: OffAxis | None = None
-    """Angle of the posterior's maximum from the boresight [deg]."""
-    wide_instrument_theta: Polar | None = None
-    """The same, in its place, if it is beyond 90 [deg]."""
-    instrument_phi: Longitude | None = None
-    """Azimuth of the posterior's maximum, from +x toward +y [deg]."""
-    ra: Longitude | None = None
-    """ICRS right ascension of the posterior's maximum [deg]. Left out without a valid attitude."""
-    dec: Latitude | None = None
-    """ICRS declination of the posterior's maximum [deg]. Left out without a valid attitude."""
-    ra_dec_error: Positive | None = None
-    """Great-circle radius about (ra, dec) that holds containment_probability [deg]."""
-    containment_probability: Probability | None = None
-    """Posterior probability within ra_dec_error."""
-    systematic_included: bool | None = None
-    """Whether the instrument's systematic error has widened the regions and the radius."""
-    posterior_method: Literal["approximate", "exact"] | None = None
-    """Equation 2 or equation 1 of Graziani, Lamb & Slawinski (1997)."""
-    regions: list[CredibleRegion] | None = None
-    """The 0.683, 0.955 and 0.997 highest-density regions, given that there was a burst."""
-    known_source: str | None = None
-    """The entry of the operator's catalogue that agrees with the position."""
+
+class SearchResult(Position, _Evidence):
+    """The best source in a window of time, however weak it is, and the limits on any other.
+
+    Its regions hold given that there was a burst.
+    """
+
+    topic: ClassVar[str] = "search"
+
     ra_pointing: Longitude | None = None
     """ICRS right ascension of the boresight [deg]."""
     dec_pointing: Latitude | None = None

@@ -3,22 +3,30 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
-from shadowgram.cli.inputs import INSTRUMENT_HELP, Attitude, AttitudeFile, Epoch, parse_attitude, parse_epoch
+from shadowgram.cli.inputs import (
+    Attitude,
+    AttitudeFile,
+    Catalogue,
+    ConfiguredInstrument,
+    Epoch,
+    EventFiles,
+    load_settings,
+    parse_attitude,
+    parse_epoch,
+)
 from shadowgram.cli.options import ConfigFile
 from shadowgram.cli.progress import show_progress
 from shadowgram.errors import InputError
 
 
 def align(
-    files: Annotated[list[Path], Argument(metavar="FILE...", help="Recordings, or events in FITS or CSV.")],
+    files: EventFiles,
     out: Annotated[Path, Option(metavar="TOML", help="The aligned instrument file to write.")],
-    instrument: Annotated[str | None, Option(metavar="NAME", help=INSTRUMENT_HELP)] = None,
+    instrument: ConfiguredInstrument = None,
     config: ConfigFile = None,
-    catalogue: Annotated[
-        Path | None, Option(metavar="FILE", help="Known sources.  [default: the configuration's]")
-    ] = None,
+    catalogue: Catalogue = None,
     plot: Annotated[
         Path | None, Option(metavar="FILE", help="The residuals' figure.  [default: OUT as .residuals.png]")
     ] = None,
@@ -29,11 +37,8 @@ def align(
     """Fit the cameras' geometry to catalogued sources, and write an aligned instrument file."""
     from shadowgram import alignment
     from shadowgram.alignment.figure import check_format
-    from shadowgram.config import load_config
 
-    settings = load_config(config, instrument=instrument, catalogue=catalogue)
-    if settings.instrument is None:
-        raise InputError("give --instrument, or name one in the configuration")
+    settings, instrument = load_settings(config, instrument, catalogue=catalogue)
     if settings.catalogue is None:
         raise InputError("alignment needs known sources: give --catalogue, or name one in the configuration")
     if out.is_dir() or out.resolve() in [
@@ -45,7 +50,7 @@ def align(
     with show_progress("aligning") as progress:
         found = alignment.align(
             files,
-            settings.instrument,
+            instrument,
             settings.catalogue,
             attitude=history,
             epoch_tai_ns=epoch_tai_ns,

@@ -3,13 +3,16 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from shadowgram.cli.inputs import (
-    INSTRUMENT_HELP,
     Attitude,
     AttitudeFile,
+    Catalogue,
+    ConfiguredInstrument,
     Epoch,
+    EventFiles,
+    load_settings,
     parse_attitude,
     parse_epoch,
     parse_range,
@@ -20,13 +23,11 @@ from shadowgram.errors import InputError
 
 
 def image(
-    files: Annotated[list[Path], Argument(metavar="FILE...", help="Recordings, or events in FITS or CSV.")],
-    instrument: Annotated[str | None, Option(metavar="NAME", help=INSTRUMENT_HELP)] = None,
+    files: EventFiles,
+    instrument: ConfiguredInstrument = None,
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the four files.")] = Path("sky"),
     config: ConfigFile = None,
-    catalogue: Annotated[
-        Path | None, Option(metavar="FILE", help="Known sources.  [default: the configuration's]")
-    ] = None,
+    catalogue: Catalogue = None,
     energy: Annotated[
         str | None, Option(metavar="LOW,HIGH", help="In keV.  [default: all the instrument's bands]")
     ] = None,
@@ -37,13 +38,10 @@ def image(
 ) -> None:
     """Make a cleaned image of the sky from all the files, with its sources and their light curves."""
     from shadowgram import surveys
-    from shadowgram.config import load_config
     from shadowgram.outputs.files import make_folder
     from shadowgram.surveys.result import FILES
 
-    settings = load_config(config, instrument=instrument, catalogue=catalogue)
-    if settings.instrument is None:
-        raise InputError("give --instrument, or name one in the configuration")
+    settings, instrument = load_settings(config, instrument, catalogue=catalogue)
     for path in filter(None, (*files, settings.catalogue)):
         if path.resolve() in [(out / name).resolve() for name in FILES]:
             raise InputError(f"{path} is an input, and would be written over: give another --out")
@@ -53,7 +51,7 @@ def image(
     with show_progress("imaging") as progress:
         survey = surveys.image(
             files,
-            settings.instrument,
+            instrument,
             catalogue=settings.catalogue or (),
             energy_kev=energy_kev,
             bin_s=bin_s,

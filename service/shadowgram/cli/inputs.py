@@ -4,16 +4,22 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from shadowgram.errors import InputError
 
 if TYPE_CHECKING:
+    from shadowgram.config import Config
     from shadowgram.recordings.attitude import AttitudeHistory
 
 INSTRUMENT_HELP = "A preset (hete-wxm, ibis-isgri, svom-eclairs, crossed-trio, fermi-gbm) or a TOML file."
 
 InstrumentName = Annotated[str, Option("--instrument", metavar="NAME", help=INSTRUMENT_HELP)]
+ConfiguredInstrument = Annotated[str | None, Option(metavar="NAME", help=INSTRUMENT_HELP)]
+EventFiles = Annotated[list[Path], Argument(metavar="FILE...", help="Recordings, or events in FITS or CSV.")]
+Catalogue = Annotated[
+    Path | None, Option(metavar="FILE", help="Known sources.  [default: the configuration's]")
+]
 Epoch = Annotated[
     str | None,
     Option(metavar="ISO", help="UTC of stream time 0, in place of the file's. 1970-01-01 means Unix time."),
@@ -34,6 +40,16 @@ Processes = Annotated[
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Use this Dask cluster, not local processes.")
 ]
+
+
+def load_settings(config: Path | None, instrument: str | None, **flags: object) -> "tuple[Config, str]":
+    """Return the settings, and the instrument that they must name."""
+    from shadowgram.config import load_config
+
+    settings = load_config(config, instrument=instrument, **flags)
+    if settings.instrument is None:
+        raise InputError("give --instrument, or name one in the configuration")
+    return settings, settings.instrument
 
 
 def parse_numbers(option: str, text: str, form: str) -> tuple[float, ...]:

@@ -4,15 +4,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from shadowgram.cli.inputs import (
-    INSTRUMENT_HELP,
     Attitude,
     AttitudeFile,
+    ConfiguredInstrument,
     Epoch,
+    EventFiles,
     Processes,
     Scheduler,
+    load_settings,
     parse_attitude,
     parse_epoch,
 )
@@ -23,11 +25,8 @@ from shadowgram.errors import InputError
 
 
 def replay(
-    files: Annotated[
-        list[Path],
-        Argument(metavar="FILE...", help="Recordings, or events in FITS or CSV."),
-    ],
-    instrument: Annotated[str | None, Option(metavar="NAME", help=INSTRUMENT_HELP)] = None,
+    files: EventFiles,
+    instrument: ConfiguredInstrument = None,
     config: ConfigFile = None,
     epoch: Epoch = None,
     attitude: Attitude = None,
@@ -52,10 +51,8 @@ def replay(
     server_key: ServerKey = None,
 ) -> None:
     """Search files for bursts and print one JSON message a line, or send their photons to a daemon."""
-    from shadowgram.config import load_config
     from shadowgram.instrument.model import load_instrument
     from shadowgram.recordings import read_batches
-    from shadowgram.recordings.catalogue import read_catalogue
 
     if not separate and (workers or scheduler):
         raise InputError("--workers and --scheduler need --separate, because one stream cannot be shared out")
@@ -65,10 +62,9 @@ def replay(
         raise InputError("--sky-maps does not go with --to: the daemon saves the maps itself")
     if to is not None and light_curves:
         raise InputError("--light-curves does not go with --to: the daemon serves them by HTTP")
-    speed, settings = checked_speed(to, speed), load_config(config, instrument=instrument)
-    if settings.instrument is None:
-        raise InputError("give --instrument, or name one in the configuration")
-    model = load_instrument(settings.instrument)
+    speed = checked_speed(to, speed)
+    settings, instrument = load_settings(config, instrument)
+    model = load_instrument(instrument)
     epoch_tai_ns, history = parse_epoch(epoch), parse_attitude(attitude, attitude_file)
 
     with show_progress("replaying") as progress:
@@ -89,8 +85,7 @@ def replay(
         from shadowgram.studies.replays import Replayer, as_one_feed
         from shadowgram.studies.workers import start_workers
 
-        catalogue = read_catalogue(settings.catalogue) if settings.catalogue else []
-        replayer = Replayer(model, settings.trigger, settings.stream, catalogue, epoch_tai_ns, history)
+        replayer = Replayer.configured(model, settings, epoch_tai_ns, history)
         if light_curves:
             from shadowgram.outputs.lightcurves import burst_light_curve_fits
 

@@ -5,14 +5,17 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 import structlog
 
+from shadowgram.config import Config
 from shadowgram.instrument.model import Instrument
 from shadowgram.pipeline import Notice, Pipeline
 from shadowgram.recordings import read_batches
 from shadowgram.recordings.attitude import AttitudeHistory
+from shadowgram.recordings.catalogue import read_catalogue
 from shadowgram.stream.settings import StreamSettings
 from shadowgram.textfiles import Progress, unwatched
 from shadowgram.trigger.catalogue import KnownSource
@@ -33,6 +36,18 @@ class Replayer:
     epoch_tai_ns: int | None
     attitude: AttitudeHistory | None
     word: Callable[[Notice], Alert | Candidate] = attrgetter("message")  # may add a sky map to it
+
+    @classmethod
+    def configured(
+        cls,
+        instrument: Instrument,
+        settings: Config,
+        epoch_tai_ns: int | None,
+        attitude: AttitudeHistory | None,
+    ) -> Self:
+        """Return the one that searches as a daemon with these settings would."""
+        catalogue = read_catalogue(settings.catalogue) if settings.catalogue else []
+        return cls(instrument, settings.trigger, settings.stream, catalogue, epoch_tai_ns, attitude)
 
     def notices(self, paths: Sequence[Path], progress: Progress = unwatched) -> Iterator[Notice]:
         """Yield each message with its light curve, as soon as a new pipeline gives it."""

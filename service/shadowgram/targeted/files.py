@@ -1,25 +1,19 @@
 """`shadowgram search` as a function."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from os import PathLike
 from pathlib import Path
 
-import structlog
-
-from shadowgram.config import Config, load_config
+from shadowgram.arguments import Arguments, File
+from shadowgram.config import Config
 from shadowgram.errors import InputError
-from shadowgram.instrument.clock import epoch_from_iso
-from shadowgram.instrument.model import Instrument, load_instrument
+from shadowgram.instrument.model import Instrument
 from shadowgram.recordings import read_batches
-from shadowgram.recordings.attitude import AttitudeHistory, fixed_attitude, read_attitude
 from shadowgram.recordings.catalogue import read_catalogue
 from shadowgram.targeted.requests import requests_for
 from shadowgram.targeted.searcher import Outcome
 from shadowgram.targeted.streams import NO_EPOCH, Setup
 from shadowgram_protocol import PhotonBatch
 from shadowgram_protocol.searches import DEFAULT_REACH_S, SearchRequest, SearchResult
-
-File = str | PathLike[str]
 
 
 def search(
@@ -41,25 +35,15 @@ def search(
     radius) in degrees with 90% of the probability, or the HEALPix file `prior_map`. The other arguments are
     as for `replay`. Raises `InputError` for a bad argument or file.
     """
-    if not structlog.is_configured():  # its default is standard output, which is the caller's
-        structlog.configure(
-            [structlog.dev.ConsoleRenderer(colors=False)], logger_factory=structlog.stdlib.LoggerFactory()
-        )
-    paths = [Path(files)] if isinstance(files, str | PathLike) else [*map(Path, files)]
-    if not paths:
-        raise InputError("there is no file to search")
+    given = Arguments.load("search", files, instrument, config, epoch, attitude)
     times = [*at] if isinstance(at, Iterable) and not isinstance(at, str) else [at]
     requests = requests_for(times, before_s, after_s, circle, None if prior_map is None else Path(prior_map))
-    history: AttitudeHistory | None
-    if isinstance(attitude, str | PathLike):
-        history = read_attitude(Path(attitude))
-    else:
-        history = None if attitude is None else fixed_attitude(attitude)
-    model = instrument if isinstance(instrument, Instrument) else load_instrument(instrument)
-    epoch_tai_ns = None if epoch is None else epoch_from_iso(epoch)
-    batches = read_batches(paths, model, epoch_tai_ns=epoch_tai_ns, attitude=history)
-    settings = load_config(None if config is None else Path(config))
-    return [outcome.message for outcome in search_batches(batches, model, settings, requests)]
+    batches = read_batches(
+        given.paths, given.instrument, epoch_tai_ns=given.epoch_tai_ns, attitude=given.attitude
+    )
+    return [
+        outcome.message for outcome in search_batches(batches, given.instrument, given.settings, requests)
+    ]
 
 
 def search_batches(
