@@ -1,27 +1,22 @@
-"""The targeted search: its p-values on empty times, its sensitivity and limits, and its speed.
+"""The targeted search: its p-values on empty times, its power and limits, its speed, and alerts' latency."""
 
-python -m tests.benchmarks.targeted empty steady|crowded|scanning|bat [TIMES] [REACH_S]
-python -m tests.benchmarks.targeted bursts steady|crowded|scanning [BURSTS] [SNR] [PER_STREAM]
-python -m tests.benchmarks.targeted speed
-python -m tests.benchmarks.targeted latency
-Put the name of a preset last to use it in place of the 80 x 80 camera.
-"""
-
+import argparse
 import math
 import os
-import sys
 import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack
+from itertools import islice
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import structlog
 
 from shadowgram import load_instrument
-from shadowgram.instrument.frames import angles_from_vector, separation_deg, vector_from_radec
+from shadowgram.instrument.frames import angles_from_vector, separation_deg, vector_from_angles
 from shadowgram.instrument.geometry import geometry_of
 from shadowgram.recordings import read_batches
 from shadowgram.simulation import Scenario, simulate
@@ -31,10 +26,12 @@ from shadowgram.targeted.streams import Setup
 from shadowgram_protocol import SearchClient, SearchRequest, SearchResult
 from tests import skies
 from tests.benchmarks import alert_latency
+from tests.benchmarks.ideal import IdealSearch
 from tests.benchmarks.live import live_daemon
 
 DATA = Path(os.environ.get("SHADOWGRAM_DATA", "../shared/data"))
-RATE_HZ, LEAD_S = 1500, 30
+RATE_HZ, LEAD_S, REACH_S = 1500, 30, 2.0
+SHORTEST_S, LONGEST_S = 0.15, 1.5
 
 
 def sky(name, rng, duration_s):
@@ -47,10 +44,9 @@ def sky(name, rng, duration_s):
     return fields | scan | {"steady_sources": sources}, RATE_HZ + sum(source.rate_hz for source in sources)
 
 
-def answers(instrument, scenario, times, reach_s, rng):
+def answers(instrument, scenario, batches, times, reach_s=REACH_S):
     setup = Setup(instrument, catalogue=skies.catalogue_of(scenario.steady_sources))
-    requests = [SearchRequest(at=at, before_s=reach_s, after_s=reach_s) for at in times]
-    return setup.answers(simulate(instrument, scenario, rng), requests)
+    return setup.answers(batches, [SearchRequest(at=at, before_s=reach_s, after_s=reach_s) for at in times])
 
 
 def empty_streams(name, count, reach_s, rng):
@@ -64,52 +60,63 @@ def empty_streams(name, count, reach_s, rng):
     # Runs of windows that begin at random moments of live time, so that every kind of orbit has its share.
     paths = sorted((DATA / "bat-rates").glob("sw*"))
     moments = [(path, start) for path in paths for start in read_light_curve(path).start[::500]]
-    for number in rng.choice(len(moments), count // 10, replace=False):
+    for number in rng.permutation(len(moments)):
         path, start = moments[number]
         times = start + reach_s * (1 + 2 * np.arange(10))
         span = {"start_s": start - 100, "duration_s": 105 + 20 * reach_s}
         yield Scenario(light_curve=path, background_hz=RATE_HZ, **span), times
 
 
-def empty(instrument, name, count=1000, reach_s=2.0):
-    rng, results = np.random.default_rng(1), []
+def empty(instrument, field, count, reach_s):
+    rng = np.random.default_rng(1)
+    outcomes = (
+        outcome
+        for scenario, times in empty_streams(field, count, reach_s, rng)
+        for outcome in answers(instrument, scenario, simulate(instrument, scenario, rng), times, reach_s)
+    )
     # Positions cost as much again, and the p-value does not depend on them.
     with mock.patch.object(Searcher, "_placed", lambda _, fields, *__: Outcome(SearchResult(**fields))):
-        for scenario, times in empty_streams(name, int(count), reach_s, rng):
-            results += [each.message for each in answers(instrument, scenario, times, reach_s, rng)]
-    results = [result for result in results if result.status == "searched"]
-    print(f"{name}: {len(results)} empty windows of {2 * reach_s:g} s")
-    for field in ("p_value", "rate_p_value", "image_p_value"):
-        values = np.array([getattr(result, field) or 1.0 for result in results])
+        results = [*islice((each.message for each in outcomes if each.message.status == "searched"), count)]
+    print(f"{field}: {len(results)} empty windows of {2 * reach_s:g} s")
+    for name in ("p_value", "rate_p_value", "image_p_value"):
+        values = np.array([getattr(result, name) or 1.0 for result in results])
         shares = (f"below {level}: {(values < level).mean():.3f}" for level in (0.5, 0.1, 0.03, 0.01))
-        print(f"  {field:<14}", *shares, f"least: {values.min():.1e}", sep="  ")
+        print(f"  {name:<14}", *shares, f"least: {values.min():.1e}", sep="  ")
 
 
-def bursts(instrument, name, count=200, snr=4.7, per_stream=1):
+def bursts(instrument, field, count, snr, per_stream, with_ideal):
     """Several bursts in a stream are 30 s apart, so that they lie in each other's off-source time."""
-    rng, rows = np.random.default_rng(2), []
-    times = LEAD_S + 30.0 * np.arange(per_stream)
+    rng, rows, times = np.random.default_rng(2), [], LEAD_S + 30.0 * np.arange(per_stream)
+    ideal = IdealSearch(instrument.cameras[0], RATE_HZ, snr, SHORTEST_S, LONGEST_S) if with_ideal else None
+    tolerance_deg = math.degrees(geometry_of(instrument).resolution_rad)
     while len(rows) < count:
-        fields, rate_hz = sky(name, rng, times[-1] + 10)
-        lengths = np.exp(rng.uniform(math.log(0.15), math.log(1.5), len(times)))
+        fields, rate_hz = sky(field, rng, times[-1] + 7)
+        lengths = np.exp(rng.uniform(math.log(SHORTEST_S), math.log(LONGEST_S), len(times)))
         planted = [
-            skies.burst_amid(rng, at + rng.uniform(-2, 2 - length), length, rate_hz, snr)
+            skies.burst_amid(rng, at + rng.uniform(-REACH_S, REACH_S - length), length, rate_hz, snr)
             for at, length in zip(times, lengths, strict=True)
         ]
         scenario = skies.scenario(bursts=planted, **fields)
-        for burst, outcome in zip(planted, answers(instrument, scenario, times, 2.0, rng), strict=True):
-            rows.append(marks(instrument, scenario, burst, outcome))
-    print(f"{name}: {len(rows)} bursts of S/N {snr}")
+        batches = list(simulate(instrument, scenario, rng))
+        for at, burst, found in zip(
+            times, planted, answers(instrument, scenario, batches, times), strict=True
+        ):
+            on_sky = Pointing(instrument, scenario).sky_vector(burst, burst.start_s)
+            truth = found.attitude.apply(on_sky, inverse=True)
+            rows.append(marks(burst, found, truth, tolerance_deg))
+            if ideal:
+                best = ideal.place(batches, at - REACH_S, at + REACH_S)
+                rows[-1]["ideal's right place"] = separation_deg(best, truth) < tolerance_deg
+    print(f"{field}: {len(rows)} bursts of S/N {snr}")
     for what in rows[0]:
         share = np.mean([row[what] for row in rows])
         print(f"  {what:<22}{share:.3f} +- {math.sqrt(share * (1 - share) / len(rows)):.3f}")
 
 
-def marks(instrument, scenario, burst, outcome):
-    result, truth = outcome.message, Pointing(instrument, scenario).sky_vector(burst, burst.start_s)
-    miss_deg = separation_deg(vector_from_radec(result.ra, result.dec), truth)
-    is_placed = miss_deg < math.degrees(geometry_of(instrument).resolution_rad)
-    level = outcome.posterior.credible_level(*angles_from_vector(outcome.attitude.apply(truth, inverse=True)))
+def marks(burst, outcome, truth, tolerance_deg):
+    result, level = outcome.message, outcome.posterior.credible_level(*angles_from_vector(truth))
+    best = vector_from_angles(result.instrument_theta, result.instrument_phi)
+    is_placed = separation_deg(best, truth) < tolerance_deg
     limit = next(each for each in result.upper_limits if each.duration >= burst.duration_s)
     return {
         "p < 0.01": result.p_value < 0.01,
@@ -142,39 +149,63 @@ def speed(instrument):
         )
 
 
-def latency(_):
-    """The latency of alerts, first alone and then while the daemon is never without a search to run."""
-    instrument = load_instrument("hete-wxm")
-    batches, stopping = alert_latency.telemetry(instrument, 12, 20), threading.Event()
-
-    def ask(daemon):
-        client, searches = SearchClient(daemon.query), 0
-        while not stopping.is_set():
-            at = max((daemon.status().stream_time or 0) - 7, 25)
-            searches += client.search(at, before_s=2, after_s=2).status == "searched"
-        return searches
-
-    @contextmanager
-    def busy_daemon(name):
-        with live_daemon(name) as daemon, ThreadPoolExecutor(1) as pool:
-            asking = pool.submit(ask, daemon)
-            yield daemon
-            stopping.set()
-            print(f"{asking.result()} searches ran")
-
-    for name, daemon in (("alone", live_daemon), ("with searches", busy_daemon)):
-        with mock.patch.object(alert_latency, "live_daemon", daemon):
-            measured = alert_latency.latencies_ms(instrument, batches)
+def latency(instrument, count):
+    """Time the same alerts twice: alone, and while the daemon is never without a search to run."""
+    batches = alert_latency.telemetry(instrument, count, 7)
+    quiet = sum(batch.stop <= alert_latency.QUIET_S for batch in batches)
+    for is_busy in (False, True):
+        with live_daemon(instrument.name) as daemon, ExitStack() as stack:
+            trial, stopping = alert_latency.Trial(daemon, stack), threading.Event()
+            trial.hurry(batches[:quiet])  # it waits for an idle daemon, so the searches begin after it
+            pool = stack.enter_context(ThreadPoolExecutor(1))
+            stack.callback(stopping.set)
+            asking = pool.submit(keep_asking, daemon, stopping) if is_busy else None
+            trial.pace(batches[quiet:], to_the_end=True)
+        median, p90, most = np.percentile(trial.latencies_ms, [50, 90, 100])
         print(
-            f"{name}: {len(measured)} alerts, median {np.median(measured):.0f}, most {max(measured):.0f} ms"
+            f"beside {asking.result() if asking else 0} searches: {len(trial.latencies_ms)} alerts, "
+            f"median {median:.1f} ms, p90 {p90:.1f}, most {most:.1f}"
         )
+
+
+def keep_asking(daemon, stopping):
+    """Return the number of searches that were made."""
+    client, searches = SearchClient(daemon.query), 0
+    while not stopping.is_set():
+        at = daemon.status().stream_time - 8  # its photons are all there
+        searches += client.search(at, before_s=REACH_S, after_s=REACH_S).status == "searched"
+    return searches
+
+
+def arguments():
+    parser = argparse.ArgumentParser(description=__doc__)
+    commands = parser.add_subparsers(required=True)
+
+    def command(run, count=None, fields=(), instrument=None):
+        added = commands.add_parser(run.__name__)
+        added.set_defaults(run=run)
+        added.add_argument("--instrument", default=instrument, help="a preset; else 80 x 80 pixels")
+        if fields:
+            added.add_argument("field", choices=["steady", *fields])
+        if count:
+            added.add_argument("--count", type=int, default=count)
+        return added
+
+    command(empty, 1000, ["crowded", "scanning", "bat"]).add_argument(
+        "--reach-s", type=float, default=REACH_S
+    )
+    planted = command(bursts, 200, ["crowded", "scanning"])
+    planted.add_argument("--snr", type=float, default=4.7)
+    planted.add_argument("--per-stream", type=int, default=1)
+    planted.add_argument("--with-ideal", action="store_true", help="for one square camera and a steady field")
+    command(speed)
+    command(latency, 20, instrument="hete-wxm")
+    return vars(parser.parse_args())
 
 
 if __name__ == "__main__":
-    what, *words = sys.argv[1:]
-    preset = words.pop() if words and "-" in words[-1] else None
+    structlog.configure(wrapper_class=structlog.make_filtering_bound_logger("warning"))
+    options = arguments()
+    run, preset = options.pop("run"), options.pop("instrument")
     with tempfile.TemporaryDirectory() as folder:
-        camera = load_instrument(preset) if preset else skies.square(Path(folder))
-        {"empty": empty, "bursts": bursts, "speed": speed, "latency": latency}[what](
-            camera, *words[:1], *map(float, words[1:])
-        )
+        run(load_instrument(preset) if preset else skies.square(Path(folder)), **options)

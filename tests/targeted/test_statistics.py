@@ -4,13 +4,16 @@ import math
 
 import numpy as np
 import pytest
+from scipy import integrate, stats
+from scipy.spatial.transform import Rotation
 
-from shadowgram.instrument.frames import vector_from_angles
+from shadowgram.instrument.frames import separation_deg, vector_from_angles
 from shadowgram.instrument.geometry import geometry_of
 from shadowgram.targeted.curves import FAR, LightCurve, Sums
 from shadowgram.targeted.directions import Directions, nodes_of
 from shadowgram.targeted.intervals import log_chance_of_any
 from shadowgram.targeted.limits import counts_limit
+from shadowgram.targeted.mixture import Amplitude, Component, Mixture, posterior_of
 from shadowgram.targeted.priors import Circle
 from shadowgram.targeted.rates import Scale, Scatter
 from shadowgram.targeted.searcher import combined
@@ -24,7 +27,10 @@ def test_overlapping_intervals_count_for_as_much_as_in_noise():
         np.random.default_rng(0).standard_normal((40_000, 40, 2)).cumsum(axis=1), [(0, 0), (1, 0), (0, 0)]
     )
     sigma = (sums[:, stop] - sums[:, first]) @ mixes / np.sqrt(stop - first)[:, None]
-    chance = math.exp(log_chance_of_any(first, stop, np.full(len(first), 3.0), mixes))
+    mix = np.repeat([0, 1], len(first))
+    chance = math.exp(
+        log_chance_of_any(np.tile(first, 2), np.tile(stop, 2), mix, np.full(len(mix), 3), mixes)
+    )
     assert chance == pytest.approx((sigma.max(axis=(1, 2)) > 3).mean(), rel=0.2)
 
 
@@ -38,6 +44,41 @@ def test_a_priors_directions_count_for_as_much_as_in_noise(plane):
     best = (sigma * abs(sigma) / 2 + directions.log_weight).max(axis=1)
     for share in (0.3, 0.03):
         assert math.exp(directions.log_chance(np.quantile(best, 1 - share))) == pytest.approx(share, rel=0.35)
+
+
+@pytest.mark.parametrize(("sigma", "contrast"), [(5.0, 1.0), (5.0, 3.0), (0.0, 0.5), (3.0, 0.5)])
+def test_a_peaks_likelihood_is_the_integral_over_its_amplitude(sigma, contrast):
+    def integrand(amplitude):
+        return stats.norm.pdf(amplitude, 5, 1.2) * stats.norm.pdf(sigma, contrast * amplitude)
+
+    odds = integrate.quad(integrand, 0, 12)[0] / stats.norm.pdf(sigma)
+    found = Amplitude(5, 1.2).log_likelihood(np.float32([sigma]), np.float32([contrast]))
+    assert found == pytest.approx([math.log(odds)], abs=0.01)
+
+
+@pytest.mark.parametrize(("counts", "background"), [(900, 750), (20, 1)])
+def test_an_excess_in_sigma_gives_back_its_counts(counts, background):
+    sigma = math.sqrt(2 * (stats.poisson.logpmf(counts, counts) - stats.poisson.logpmf(counts, background)))
+    assert Amplitude.of(sigma, 1, counts).mean == pytest.approx((counts - background) / math.sqrt(counts))
+
+
+def test_images_at_different_attitudes_add_up_on_the_sky(plane):
+    geometry, source = geometry_of(plane), vector_from_angles(6, 40)
+    vectors, turned = nodes_of(geometry).vectors, Rotation.from_euler("yz", [3, 20], degrees=True).as_matrix()
+
+    def component(attitude, decoy):
+        peaks = [(4.0, source @ attitude), (4.2, vector_from_angles(10, decoy))]
+        sigma = sum(height * np.exp(-(separation_deg(vectors, at) ** 2)) for height, at in peaks)
+        return Component(np.float32(sigma), attitude, Amplitude(4, 1), 0.0)
+
+    even = np.ones(len(vectors), np.float32)
+    mixture = Mixture(
+        geometry,
+        [component(np.eye(3), 200), *(component(turned, phi) for phi in (130, 260, 320))],
+        [even] * 4,
+    )
+    posterior = posterior_of(geometry, np.log(mixture.likelihood(np.eye(3))))
+    assert separation_deg(vector_from_angles(posterior.theta_deg, posterior.phi_deg), source) < 0.15
 
 
 def test_two_uniform_p_values_combine_into_one():

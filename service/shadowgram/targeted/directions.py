@@ -65,7 +65,7 @@ def share_in_field(geometry: Geometry, prior: SkyPrior, attitude: FloatArray) ->
     return float(points.probability[nearest_nodes(geometry, points.vectors @ attitude) >= 0].sum())
 
 
-def sigma_at_nodes(image: SkyImage) -> FloatArray:
+def sigma_at_nodes(image: SkyImage) -> Float32Array:
     """Return an image's significances in the order of its geometry's nodes."""
     places = nodes_of(image.fit.exposure.geometry).places
     return np.concatenate(
@@ -73,9 +73,9 @@ def sigma_at_nodes(image: SkyImage) -> FloatArray:
     )
 
 
-def unskewed(sigma: FloatArray, open_area: FloatArray, counts: float) -> FloatArray:
+def unskewed(sigma: Float32Array, open_area: FloatArray, counts: float) -> FloatArray:
     """Return a Gaussian image's significances as Poisson's, which differ where a shadow lights few bins."""
-    sigma, open_area = sigma.astype(np.float64), open_area.astype(np.float64)
+    open_area = open_area.astype(np.float64)
     skew = ((1 - 2 * open_area) / np.sqrt(counts * open_area * (1 - open_area).clip(1e-3))).clip(1e-4)
     ratio = sigma.clip(0) * skew
     deviance = ((1 + ratio) * np.log1p(ratio) - ratio).clip(0)
@@ -111,6 +111,20 @@ class Directions:
         vectors = nodes_of(self.geometry).vectors[self.nodes] @ (self.attitude.T @ attitude)
         nodes = nearest_nodes(self.geometry, vectors)
         return nodes[nodes >= 0], self.log_weight[nodes >= 0]
+
+    def probabilities(self, attitude: FloatArray) -> Float32Array:
+        """Return the prior's share in the field by node, of all the nodes."""
+        if self.attitude is None or np.array_equal(attitude, self.attitude):
+            return self._probabilities
+        return self._spread(*self.seen_at(attitude))
+
+    @cached_property
+    def _probabilities(self) -> Float32Array:
+        return self._spread(self.nodes, self.log_weight)
+
+    def _spread(self, nodes: IntArray, log_weight: FloatArray) -> Float32Array:
+        weight = np.bincount(nodes, np.exp(log_weight), len(nodes_of(self.geometry).vectors))
+        return np.asarray(weight / weight.sum(), np.float32)
 
     def log_trials(self, sigma: float) -> float:
         """Return the log of how many times likelier a score is anywhere than at the best direction alone."""

@@ -1,24 +1,27 @@
 """Real bursts in the off-source time, which must not pass for the background's own restlessness."""
 
 import math
+from itertools import islice
 
 import numpy as np
 from scipy.special import logsumexp
 
-from shadowgram.inference.imaging import SkyImage
-from shadowgram.inference.trials import chance_of_peak
 from shadowgram.targeted.curves import NEAR, LightCurve, Sums
-from shadowgram.targeted.directions import nodes_of, sigma_at_nodes, unskewed
-from shadowgram.targeted.intervals import SHORTEST, score_of, starts
+from shadowgram.targeted.directions import whole_field
+from shadowgram.targeted.images import picture_of
+from shadowgram.targeted.intervals import SHORTEST, durations, score_of, starts
 from shadowgram.targeted.observer import Observer
+from shadowgram.targeted.rates import Scale, Scatter, trials_of
+from shadowgram.targeted.sampling import Sampler
+from shadowgram.targeted.source import mixture_of
 from shadowgram.trigger.timeline import SECOND, Interval
 
 _SURELY_CODED = 1e-3  # the chance of a peak
 _CODED_LOG_ODDS, _UNCODED_LOG_ODDS = 0.0, -5.0
-MISTAKEN = 0.3  # at most this share of faint uncoded excesses is set aside, so the rest count the more
 _DURATIONS = [base << octave for octave in range(8) for base in (SHORTEST, 3 * SHORTEST // 2)]
 _LEAST_SCORE = 6.5  # of an excess of a second: noise gives one in some minutes
-_MOST_IMAGES = 12
+_EXCESSES, _MOST_EXCESSES = 6, 24  # that are examined: the more, the more of them are bursts
+_IMAGES = 4  # of each
 
 
 def without_bursts(observer: Observer, window: Interval, curves: list[LightCurve]) -> list[LightCurve]:
@@ -32,17 +35,20 @@ def without_bursts(observer: Observer, window: Interval, curves: list[LightCurve
         typical = max(1.48 * float(np.median(np.abs(sigma))), 1) if len(first) else 1
         scores = score_of(sigma / (typical if typical > 1.5 else 1)) + math.log(slots / SECOND)
         found += [
-            (scores[n], Interval(int(first[n]), int(first[n]) + slots), sigma[n])
+            (scores[n], Interval(int(first[n]), int(first[n]) + slots))
             for n in np.flatnonzero(scores > _LEAST_SCORE)
         ]
 
     log_odds: dict[Interval, float] = {}
-    for _, interval, rate_sigma in sorted(found, reverse=True):
-        if len(log_odds) < _MOST_IMAGES and not any(interval.overlaps(other) for other in log_odds):
+    coded = 0
+    for _, interval in sorted(found, reverse=True):
+        if len(log_odds) >= min(_EXCESSES + 2 * coded, _MOST_EXCESSES):
+            break
+        if not any(interval.overlaps(other) for other in log_odds):
             wide = Interval(interval.start - interval.slots // 2, interval.stop + interval.slots // 2)
-            log_odds[wide] = _log_odds_of_source(observer, interval, rate_sigma)
-    # The mask shows only two faint bursts in three, so those speak for some that it leaves open.
-    coded = sum(odds > _CODED_LOG_ODDS for odds in log_odds.values())
+            log_odds[wide] = _log_odds_of_source(observer, sums, interval)
+            coded += log_odds[wide] > _CODED_LOG_ODDS
+    # The mask does not show every faint burst, so those that it shows speak for some that it leaves open.
     is_kept = np.ones(len(curves[0].live_s), np.bool_)
     for wide in sorted(log_odds, key=log_odds.__getitem__, reverse=True)[: math.ceil(1.5 * coded)]:
         if log_odds[wide] > _UNCODED_LOG_ODDS:
@@ -51,15 +57,24 @@ def without_bursts(observer: Observer, window: Interval, curves: list[LightCurve
     return [curve.only(is_kept) for curve in curves]
 
 
-def _log_odds_of_source(observer: Observer, interval: Interval, rate_sigma: float) -> float:
+def _log_odds_of_source(observer: Observer, sums: Sums, excess: Interval) -> float:
     """Return how much better a source explains an excess than a rise of the background does."""
-    look, nodes = observer.look(interval), nodes_of(observer.photons.geometry)
-    if not (totals := look.exposure.totals.sum(axis=1)).any():
+    geometry, poisson = observer.photons.geometry, Scatter(np.ones(1), math.inf)
+    around = Interval(
+        max(excess.start - excess.slots, observer.photons.history.oldest),
+        min(excess.stop + excess.slots, observer.now),
+    )
+    scales = [Scale(slots, sums, poisson) for slots in durations(around) if slots >= excess.slots / 3]
+    trials = trials_of(scales, around, np.ones((geometry.bands, 1)))
+    sampler, pictures = Sampler(trials, np.ones((1, 1))), []
+    for trial in islice(sampler, _IMAGES):
+        look = observer.look(Interval(int(trials.first[trial]), int(trials.stop[trial])))
+        totals = look.exposure.totals.sum(axis=1) + 1e-3
+        if picture := picture_of(trial, look, totals / totals.sum(), whole_field(geometry)):
+            if picture.log_chance < math.log(_SURELY_CODED):
+                return math.inf
+            pictures.append(picture)
+    if not pictures:
         return -math.inf
-    image = SkyImage(look.fit, totals / totals.sum())
-    sigma = unskewed(sigma_at_nodes(image), nodes.open_area, totals.sum())
-    if chance_of_peak(look.exposure.geometry, float(sigma.max())) < _SURELY_CODED:
-        return math.inf
-    spread = np.hypot(1, nodes.contrast)
-    log_odds = score_of((rate_sigma + nodes.contrast * sigma) / spread) - np.log(spread) - rate_sigma**2 / 2
-    return float(logsumexp(log_odds, b=nodes.solid_angle_sr / nodes.solid_angle_sr.sum()))
+    log_shares = sampler.log_shares(np.array([picture.trial for picture in pictures]))
+    return float(logsumexp(mixture_of(pictures, trials, log_shares).log_odds))

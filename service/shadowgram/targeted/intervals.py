@@ -10,8 +10,8 @@ from shadowgram.trigger.timeline import SECOND, Interval
 
 SHORTEST, LONGEST = SECOND // 64, 64 * SECOND
 # Durations to an octave, and starts to a duration. The shortest are most of the work, so they get fewer.
-_FINE, _COARSE, _FINE_FROM = (3, 8), (2, 4), SECOND // 8
-_DRAWS, _DRAWS_OF_MANY, _MANY = 128, 64, 3000  # which measure the overlap of the trials to about 10%
+_FINE, _COARSE, _FINE_FROM = (4, 12), (2, 4), SECOND // 8
+_DRAWS, _DRAWS_OF_MANY, _MANY = 128, 64, 9000  # which measure the overlap of the trials to about 10%
 
 
 def durations(window: Interval) -> list[int]:
@@ -33,8 +33,10 @@ def starts(span: Interval, slots: int, steps: int | None = None) -> IntArray:
     return span.start + np.linspace(0, span.slots - slots, count).round().astype(np.int64)
 
 
-def log_chance_of_any(first: IntArray, stop: IntArray, sigma: FloatArray, mixes: FloatArray) -> float:
-    """Return the log of the chance that white noise exceeds `sigma` in any interval, in any mix of its bands.
+def log_chance_of_any(
+    first: IntArray, stop: IntArray, mix: IntArray, sigma: FloatArray, mixes: FloatArray
+) -> float:
+    """Return the log of the chance that white noise exceeds `sigma` in any interval, in its `mix` of bands.
 
     `mixes` [band, mix] has unit columns. The chance is the sum of the trials' own, times the mean of
     1 / (trials that exceed) over noise in which a random one does. That is exact, and few draws measure it.
@@ -47,15 +49,15 @@ def log_chance_of_any(first: IntArray, stop: IntArray, sigma: FloatArray, mixes:
     chosen = np.exp(tails - log_sum).cumsum().searchsorted((np.arange(draws) + 0.5) / draws)
     heights = -ndtri_exp(tails[chosen] + np.log(rng.permutation(draws) + 0.5) - math.log(draws))
     sums, inverse, overlaps = np.zeros((mixes.shape[1], len(edges))), 0.0, mixes.T @ mixes
-    for draw, (trial, height) in enumerate(zip(chosen, heights, strict=True)):
+    lower, upper = left + mix * len(edges), right + mix * len(edges)
+    for trial, height in zip(chosen, heights, strict=True):
         noise = mixes.T @ rng.standard_normal((len(mixes), len(widths))) * np.sqrt(widths)
-        mix, inside = draw % len(noise), slice(left[trial], right[trial])
-        lack = height * root[trial] - noise[mix, inside].sum()
-        noise[:, inside] += np.outer(overlaps[mix], widths[inside] * (lack / root[trial] ** 2))
+        inside = slice(left[trial], right[trial])
+        lack = height * root[trial] - noise[mix[trial], inside].sum()
+        noise[:, inside] += np.outer(overlaps[mix[trial]], widths[inside] * (lack / root[trial] ** 2))
         noise.cumsum(axis=1, out=sums[:, 1:])
-        is_above = sums.take(right, axis=1) - sums.take(left, axis=1) > needed
-        inverse += 1 / max(int(np.count_nonzero(is_above)), 1)
-    return min(log_sum + math.log(len(sums) * inverse / draws), 0.0)
+        inverse += 1 / max(int(np.count_nonzero(sums.take(upper) - sums.take(lower) > needed)), 1)
+    return min(log_sum + math.log(inverse / draws), 0.0)
 
 
 def score_of(sigma: FloatArray) -> FloatArray:

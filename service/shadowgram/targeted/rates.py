@@ -13,11 +13,11 @@ from scipy.special import ndtri, stdtr
 from shadowgram.arrays import FloatArray, IntArray
 from shadowgram.instrument.bands import finite_edges
 from shadowgram.targeted.curves import FAR, NEAR, Excesses, LightCurve, Sums
-from shadowgram.targeted.earlier import MISTAKEN
 from shadowgram.targeted.intervals import durations, log_chance_of_any, score_of, sigma_of, starts
 from shadowgram.trigger.timeline import SECOND, Interval
 
 _TILTS = (0.0, -1.0, 1.0)  # the spectra: the background's, times energy to these powers
+_LOG_TILT_PRIOR = np.log([0.5, 0.25, 0.25])
 _LEAST_OFF_SOURCE_S = 6.0  # with less, the window has to show the scatter itself
 _RESTLESS_SIGMA = 3.0  # by which the scatter must exceed Poisson's to take its place
 _LEAST_RISE = 1.1  # in variance: less is within the errors of the significances themselves
@@ -25,6 +25,7 @@ _CLIPPED_SIGMA = 3.5  # so that an earlier burst does not pass for scatter
 _FEWEST_SAMPLES = 6  # of a duration; with fewer, the scatter is carried on from shorter ones
 _BRIEF = SECOND // 10  # such intervals are many, and near flanks measure their background well
 _STRETCH = 4 * SECOND  # off source, in which exceedances count as one
+_MISTAKEN = 0.3  # at most this share of uncoded excesses is set aside as bursts, so the rest count the more
 # However calm the off-source stretches are, a spike that is no burst may come this often.
 _UNFORESEEN_HZ = 1 / 3600
 
@@ -58,12 +59,12 @@ class Scale(NamedTuple):
 
 
 class Trials(NamedTuple):
-    """Every interval of the window that has live time."""
+    """Every interval of the window that has live time, in every spectrum."""
 
     first: IntArray
     stop: IntArray
-    log_prior: FloatArray  # even in the log of the duration
-    sigma: FloatArray  # for the best spectrum
+    log_prior: FloatArray  # as the duration, since there are so many more of the short ones
+    sigma: FloatArray
     spectrum: IntArray
     noise: FloatArray  # the scatter over Poisson's; inf without a background
 
@@ -74,6 +75,7 @@ class RateEvidence:
 
     trials: Trials
     spectra: FloatArray  # [spectrum, band], as shares of the counts
+    mixes: FloatArray  # [band, spectrum]: unit vectors, which give the spectra's noise from the bands'
     scales: list[Scale]
     p_value: float
     floor: float
@@ -96,27 +98,34 @@ def weigh_rates(
     measured = [_of_curve(curve, durations(window), sampled, weights) for curve in curves]
     chosen = [min(rivals, key=lambda each: each.noise) for rivals in zip(*measured, strict=True)]
 
-    parts = [_trials(each.scale, window, weights) for each in chosen]
-    trials = Trials(*map(np.concatenate, zip(*parts, strict=True)))
+    trials = trials_of([each.scale for each in chosen], window, weights)
     best = float((score_of(trials.sigma) + trials.log_prior).max())
     mixes = weights * np.sqrt(usual)[:, None]
-    log_chance = log_chance_of_any(
-        trials.first, trials.stop, sigma_of(best - trials.log_prior), mixes / np.linalg.norm(mixes, axis=0)
-    )
+    mixes /= np.linalg.norm(mixes, axis=0)
+    needed = sigma_of(best - trials.log_prior)
+    log_chance = log_chance_of_any(trials.first, trials.stop, trials.spectrum, needed, mixes)
     live_s, louder = _live_s(curves[0], window), set[int]()
     for each in chosen if sampled is off_source else ():
-        scores = score_of(each.sigma.max(axis=1)) + _log_prior(window, each.scale.slots)
+        scores = (score_of(each.sigma) + _log_prior(window, each.scale)).max(axis=1)
         louder.update(((each.starts[scores >= best] + each.scale.slots // 2) // _STRETCH).tolist())
-    seen = -math.expm1(-len(louder) / (1 - MISTAKEN) * live_s / (off_source_s + live_s))
+    seen = -math.expm1(-len(louder) / (1 - _MISTAKEN) * live_s / (off_source_s + live_s))
     floor = -math.expm1(-_UNFORESEEN_HZ * max(live_s, 1.0))
     spectra = (weights * usual[:, None]).T
     return RateEvidence(
         trials,
         spectra / spectra.sum(axis=1, keepdims=True),
+        mixes,
         [each.scale for each in chosen],
         max(math.exp(log_chance), seen, floor),
         floor,
         off_source_s,
+    )
+
+
+def trials_of(scales: list[Scale], window: Interval, weights: FloatArray) -> Trials:
+    """Return the intervals of these durations, with the bands summed by `weights` [band, spectrum]."""
+    return Trials(
+        *map(np.concatenate, zip(*(_trials(scale, window, weights) for scale in scales), strict=True))
     )
 
 
@@ -189,17 +198,18 @@ def _scatter(sigma: FloatArray, samples: float, shorter: Scatter, is_sparse: boo
     return Scatter(np.maximum(variance, shorter.variance), samples)
 
 
-def _log_prior(window: Interval, slots: int) -> float:
-    return math.log(slots / window.slots)
+def _log_prior(window: Interval, scale: Scale) -> FloatArray:
+    """Return the weight of one interval, by spectrum."""
+    return math.log(scale.slots / window.slots) + _LOG_TILT_PRIOR[: len(scale.scatter.variance)]
 
 
 def _trials(scale: Scale, window: Interval, weights: FloatArray) -> Trials:
     first = starts(window, scale.slots)
     excesses = scale.sums.excesses(first, scale.slots)
     sigma = scale.scatter.standardised(excesses.sigma(weights))
-    # A tilted spectrum must earn its place, since noise alone favours one or the other.
-    spectrum = (score_of(sigma) + (np.arange(sigma.shape[1]) == 0)).argmax(axis=1)
-    noise = np.sqrt(scale.scatter.variance[spectrum] * excesses.dispersion * (1 + excesses.doubt))
-    log_prior = np.full(len(first), _log_prior(window, scale.slots))
-    columns = first, first + scale.slots, log_prior, sigma.max(axis=1), spectrum, noise
-    return Trials(*(column[excesses.live_s > 1e-6] for column in columns))  # type: ignore[arg-type]
+    noise = np.sqrt(np.outer(excesses.dispersion * (1 + excesses.doubt), scale.scatter.variance))
+    first, spectrum = first[:, None], np.arange(sigma.shape[1])
+    columns = np.broadcast_arrays(
+        first, first + scale.slots, _log_prior(window, scale), sigma, spectrum, noise
+    )
+    return Trials(*(column[excesses.live_s > 1e-6].ravel() for column in columns))

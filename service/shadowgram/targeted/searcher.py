@@ -3,32 +3,32 @@
 observer   the photons and the known sky, from the trigger's own first stages
 rates      every interval of the window, against off-source stretches     -> a p-value
 images     the intervals that the rates favour, given their counts        -> an independent p-value
+source     those images together                                          -> an interval and a position
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, cast
 
 import numpy as np
 
 from shadowgram.arrays import FloatArray
-from shadowgram.inference.imaging import SkyImage, source_at
-from shadowgram.inference.nuisance import Fit, Priors, Terms, fit
-from shadowgram.inference.position import Prior, locate_burst, with_burst
+from shadowgram.inference.imaging import source_at
 from shadowgram.inference.posterior import Posterior
 from shadowgram.instrument.clock import utc_from_stream
 from shadowgram.instrument.geometry import geometry_of
 from shadowgram.instrument.model import Instrument
-from shadowgram.targeted.directions import log_bursts_per_sr, nodes_of, share_in_field
+from shadowgram.targeted.directions import share_in_field
 from shadowgram.targeted.earlier import without_bursts
-from shadowgram.targeted.images import STRONG_SIGMA, ImageEvidence, Picture, weigh_images
+from shadowgram.targeted.images import ImageEvidence, weigh_images
+from shadowgram.targeted.intervals import score_of
 from shadowgram.targeted.limits import CONFIDENCE, counts_limit, mean_area_cm2
 from shadowgram.targeted.observer import Observer
 from shadowgram.targeted.outlines import Outlined
 from shadowgram.targeted.priors import SkyPrior
-from shadowgram.targeted.rates import RateEvidence, weigh_rates
+from shadowgram.targeted.rates import RateEvidence, Trials, weigh_rates
+from shadowgram.targeted.source import Source, likeliest_source
 from shadowgram.targeted.targets import Target, prior_of
 from shadowgram.trigger.bursts.placing import peak_of
 from shadowgram.trigger.bursts.wording import pointing_fields, position_fields, rounded
@@ -41,7 +41,6 @@ from shadowgram_protocol.searches import SearchRequest, SearchResult, UpperLimit
 _LEAST_IN_FIELD = 1e-3  # of a prior, for a search to be made
 _LEAST_P_VALUE = 1e-30  # no model of a real detector holds further
 _SAMPLED_ATTITUDES = 9
-_NARROW_NODES = 1500  # a prior with fewer is integrated without the image's help
 _SHARPEST_PRIOR = 0.01  # of the resolution
 _SIGMAS_TO_68 = 1.516  # of a round Gaussian
 
@@ -100,9 +99,10 @@ class Searcher:
         curves = without_bursts(observer, window, curves) if self._geometry.cameras else curves
         rates = weigh_rates(curves, window, instrument.band_edges_kev)
         images = weigh_images(observer, window, rates, prior) if self._geometry.cameras else None
-        fields |= _significance(rates, images, target)
+        source = likeliest_source(images, rates.trials, prior) if images else None
+        fields |= _significance(rates, images) | _interval(rates.trials, source, target)
         fields |= self._limits(rates, window, prior, attitudes[len(attitudes) // 2])
-        return self._placed(fields, observer, images, prior) if images else Outcome(SearchResult(**fields))
+        return self._placed(fields, observer, source) if source else Outcome(SearchResult(**fields))
 
     @property
     def _blur_rad(self) -> float:
@@ -148,19 +148,9 @@ class Searcher:
             "energy_range": (edges[0], edges[-1]) if math.isfinite(edges[-1]) else None,
         }
 
-    def _placed(
-        self, fields: dict[str, Any], observer: Observer, images: ImageEvidence, prior: SkyPrior | None
-    ) -> Outcome:
-        picture, look, outside = images.best, images.best.look, None
-        if picture.score < STRONG_SIGMA**2 / 2:  # a strong source has one peak, whatever the prior
-            outside = Prior(partial(log_bursts_per_sr, self._geometry))
-        if prior:
-            nodes, _ = picture.directions.seen_at(look.attitude)
-            support = nodes_of(self._geometry).vectors[nodes] if len(nodes) < _NARROW_NODES else None
-            outside = Prior(lambda vectors: prior.log_density(vectors @ look.attitude.T), support)
-        best, image = _fitted(picture, images.vector), SkyImage(look.fit, picture.spectrum)
-        posterior = locate_burst(best, images.vector, self._settings.method, image, outside)
-        fields["image_snr"] = rounded(source_at(look.fit, peak_of(posterior), picture.spectrum).sigma)
+    def _placed(self, fields: dict[str, Any], observer: Observer, source: Source) -> Outcome:
+        look, posterior = source.picture.look, source.posterior(self._settings.method)
+        fields["image_snr"] = rounded(source_at(look.fit, peak_of(posterior), source.picture.spectrum).sigma)
         fields["systematic_included"] = self._systematic_deg > 0
         posterior = posterior.widened(self._systematic_deg)
         attitude = look.attitude if self._is_on_the_sky(observer, look.interval) else None
@@ -193,32 +183,21 @@ def combined(rate_p: float, floor: float, image_p: float) -> float:
     return product * (1 - math.log(max(product, floor)))
 
 
-def _fitted(picture: Picture, vector: FloatArray) -> Fit:
-    """Return the fit with the burst. A weak one keeps the rates' spectrum: its own would flatter its peak."""
-    free = with_burst(picture.look.fit, vector)
-    if picture.score > STRONG_SIGMA**2 / 2:
-        return free
-    patterns, priors = free.terms
-    flux = picture.spectrum[None] * (free.flux[-1].sum() + 1e-9)
-    held = Priors(*(each[:-1] for each in priors)) + Priors.about(flux, flux / 20 + 1e-12)
-    return fit(free.exposure, Terms(patterns, held), np.vstack([free.flux[:-1], flux]))
-
-
-def _significance(rates: RateEvidence, images: ImageEvidence | None, target: Target) -> dict[str, Any]:
-    trials = rates.trials
-    best = (
-        images.best.trial
-        if images
-        else int((trials.sigma * abs(trials.sigma) / 2 + trials.log_prior).argmax())
-    )
+def _significance(rates: RateEvidence, images: ImageEvidence | None) -> dict[str, Any]:
     p_value = combined(rates.p_value, rates.floor, images.p_value) if images else rates.p_value
-    start_s = int(trials.first[best]) / SECOND
     return {
         "p_value": rounded(max(p_value, _LEAST_P_VALUE)),
         "p_value_is_bound": rates.p_value <= rates.floor or p_value < _LEAST_P_VALUE,
         "rate_p_value": rounded(rates.p_value),
         "image_p_value": images and rounded(max(images.p_value, _LEAST_P_VALUE)),
         "off_source_s": rounded(rates.off_source_s),
+    }
+
+
+def _interval(trials: Trials, source: Source | None, target: Target) -> dict[str, Any]:
+    best = source.picture.trial if source else int((score_of(trials.sigma) + trials.log_prior).argmax())
+    start_s = int(trials.first[best]) / SECOND
+    return {
         "trigger_stream_time": start_s,
         "trigger_time": _utc(target, start_s),
         "rate_duration": int(trials.stop[best] - trials.first[best]) / SECOND,
