@@ -4,6 +4,7 @@ The release is installed from git into the running environment, in a folder of i
 builds use the same interpreter and libraries.
 """
 
+import compileall
 import os
 import subprocess
 import sys
@@ -25,9 +26,12 @@ CURRENT = Build("current", None)
 
 def released():
     """Return the first release, which is installed on first use."""
-    folder = Path(sys.prefix) / f"released-{COMMIT[:7]}"
+    folder, checkout = Path(sys.prefix) / f"released-{COMMIT[:7]}", Path(__file__).resolve().parents[2]
+    # pip gives the release its bytecode, and PYTHONDONTWRITEBYTECODE would leave the checkout without.
+    for package in ("protocol", "service"):
+        compileall.compile_dir(checkout / package, quiet=1)
     if not folder.is_dir():
-        url = f"git+{Path(__file__).resolve().parents[2].as_uri()}@{COMMIT}"
+        url = f"git+{checkout.as_uri()}@{COMMIT}"
         install = ["pip", "install", "--quiet", "--no-deps", "--target", folder, url]
         subprocess.run([sys.executable, "-m", *install], check=True)
     environment = os.environ | {"PYTHONPATH": str(folder), "SHADOWGRAM_CACHE": str(folder / "cache")}
