@@ -171,6 +171,8 @@ def read_toml(path: Path) -> dict[str, Any]:
     except RecursionError:
         raise too_deep from None
     except ValueError as error:
+        # In Shift JIS, half of a letter may be a backslash.
+        check_code_page(path, [line for line in text.splitlines() if "\\" in line])
         raise InputError(f"{path}: {error}") from None
     level: list[Any] = [tables]
     names = []

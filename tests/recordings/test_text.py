@@ -86,6 +86,12 @@ def test_names_in_a_legacy_code_page_are_read_with_a_warning(tmp_path):
     assert ["Windows-1252" in log["event"] for log in logs] == [True, True]
 
 
+def test_a_letter_that_looks_like_an_escape_is_put_down_to_the_code_page(tmp_path):
+    (tmp_path / "a.toml").write_bytes('name = "表示カメラ"'.encode("cp932"))
+    with pytest.raises(InputError, match="legacy code page"):
+        read_toml(tmp_path / "a.toml")
+
+
 @pytest.mark.parametrize(
     ("code_page", "name"), [("cp1251", "Лебедь"), ("cp932", "かに星雲"), ("cp1253", "η Car")]
 )
