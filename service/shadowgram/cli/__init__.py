@@ -1,5 +1,6 @@
 """The `shadowgram` command. Each subcommand imports what is heavy only when it runs."""
 
+import atexit
 import gc
 import os
 import sys
@@ -50,6 +51,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make many lasting objects, and by default the collector walks them again and again.
     gc.set_threshold(100_000)
+    atexit.register(gc.freeze)  # or it would walk them several times more on the way out
     try:
         app(prog_name="shadowgram")
     except (InputError, ConnectionError) as error:

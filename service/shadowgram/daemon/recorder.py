@@ -5,7 +5,7 @@ The search thread decides what to keep, and a worker writes it.
 
 import re
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
@@ -36,16 +36,16 @@ class CappedFolder:
         """The size of the file being written, if there is one."""
         return self._open[1].size_bytes if self._open else None
 
-    def start(self, name: str, frames: Sequence[Encoded]) -> None:
-        """Begin a new file with `frames`."""
+    def start(self, name: str, frames: deque[Encoded]) -> None:
+        """Begin a new file with `frames`, which it empties, so that each is let go once it is written."""
         self.close()
         self._path.mkdir(exist_ok=True)
         self._prune(room_bytes=sum(map(len, frames)))
         path = self._path / f"{name}{SUFFIX}"
         path.unlink(missing_ok=True)  # it may have other names
         self._open = path, RecordingWriter(path)
-        for frame in frames:
-            self.append(frame)
+        while frames:
+            self.append(frames.popleft())
 
     def append(self, frame: Encoded) -> None:
         """Add to the open file, if there is one. A failure closes it, whole up to that point."""
@@ -106,7 +106,7 @@ class InputRecorder:
     def _write(self, frame: Encoded) -> None:
         size = self._folder.open_bytes
         if size is None or size + len(frame) > self._file_bytes:
-            self._folder.start(f"{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}", [frame])
+            self._folder.start(f"{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}", deque([frame]))
         else:
             self._folder.append(frame)
 
@@ -151,7 +151,7 @@ class AlertRecorder:
             else:
                 earliest = alert.trigger_stream_time - self._settings.before_s
                 wanted = dropwhile(lambda recent: not earliest <= recent[0] <= self._now, self._recent)
-                frames = [frame for _, frame in wanted]
+                frames = deque(frame for _, frame in wanted)
                 self._written_bytes = sum(map(len, frames))
                 self._submit(partial(self._folder.start, name, frames), self._written_bytes)
         elif self._until is None:

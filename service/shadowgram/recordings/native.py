@@ -4,12 +4,12 @@ There is no index and no footer, so a file that a crash cut short is whole up to
 """
 
 import struct
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Self
 
 import structlog
+from isal.isal_zlib import crc32
 
 from shadowgram.errors import InputError
 from shadowgram.textfiles import Progress, fraction_read, open_bytes, unwatched
@@ -34,7 +34,7 @@ class RecordingWriter:
 
     def write(self, frame: bytes | memoryview) -> None:
         """Append one encoded batch."""
-        self.size_bytes += self._file.write(_RECORD.pack(len(frame), zlib.crc32(frame)))
+        self.size_bytes += self._file.write(_RECORD.pack(len(frame), crc32(frame)))
         self.size_bytes += self._file.write(frame)
         self._file.flush()
 
@@ -63,7 +63,7 @@ def read_frames(path: Path, progress: Progress = unwatched) -> Iterator[bytes]:
                 size, checksum = _RECORD.unpack(prefix)
                 if size > MAX_BATCH_BYTES or len(frame := file.read(size)) < size:
                     raise EOFError
-                if zlib.crc32(frame) != checksum:
+                if crc32(frame) != checksum:
                     log.warning("damaged batch skipped", file=str(path), byte=offset)
                 elif frame:  # a power cut can leave zeros, which read as empty frames
                     yield frame
