@@ -50,13 +50,16 @@ class Observation:
 class Likelihood:
     """Equation 1 or 2, integrated over omega, relative to the likelihood of no source.
 
-    Its directions are tangents in `frame`.
+    Its directions are tangents in `frame`, and it is raised to `power`.
     """
 
-    def __init__(self, observation: Observation, method: Method, frame: FloatArray | None = None) -> None:
+    def __init__(
+        self, observation: Observation, method: Method, frame: FloatArray | None = None, power: float = 1.0
+    ) -> None:
         exposure, (shape, scale), rates = observation.exposure, observation.background, observation.rates
         geometry, everything = exposure.geometry, np.arange(len(exposure.bin))
         self._frame, self._leeway = np.eye(3) if frame is None else frame, observation.leeway
+        self._power = power
         rates = rates / (geometry.by_camera(rates).sum(axis=0) @ exposure.live_s)
         share = rates.ravel()[exposure.cells]
 
@@ -125,7 +128,7 @@ class Likelihood:
                 result[part] = self._integrated(shadows)
         if self._leeway is not None:
             result += self._leeway(vector_from_tangent(tan_x, tan_y) @ self._frame.T)
-        return result
+        return self._power * result
 
     def _integrated(self, shadows: Shadows) -> FloatArray:
         """Integrate over omega by the series, and by the table where that does not reach."""

@@ -25,6 +25,7 @@ IGNORABLE_VARIANCE = 0.02
 _CHANGED_SIGMA = 2.5  # by which the uncoded level must have left b's, for the mask's measure to take over
 _UNFELT = 0.15  # of a cell's Poisson error; rounding to it adds 0.2% to the variance
 _USEFUL_BAND = 0.01  # of the squared signal-to-noise ratio
+_LEAST_POWER = 0.6  # for a peak so low that the average no longer holds
 _IGNORABLE_OVERLAP = 0.01  # of the curvature in position, that the other fluxes can take away
 
 
@@ -54,17 +55,23 @@ def with_burst(known: Fit, vector: FloatArray) -> Fit:
 
 
 def locate_burst(
-    best: Fit, vector: FloatArray, method: MethodChoice, image: SkyImage | None, prior: Prior | None = None
+    best: Fit,
+    vector: FloatArray,
+    method: MethodChoice,
+    image: SkyImage | None,
+    prior: Prior | None = None,
+    power: float = 1.0,
 ) -> Posterior:
     """Return the posterior of the burst in `best`, which `with_burst` has fitted at `vector`.
 
-    `image` says where else it might be, and is not needed with a narrow `prior`.
+    `image` says where else it might be, and is not needed with a narrow `prior`. The likelihood is raised
+    to `power`.
     """
     observation, tables = _observation(best, vector), best.exposure.geometry.tables
     chosen = calibrated_method(observation) if method == "auto" else method
     number = max(range(len(tables)), key=lambda n: _owns(best, n, vector))
     table = tables[number]
-    likelihood = Likelihood(observation, chosen, table.frame)
+    likelihood = Likelihood(observation, chosen, table.frame, power)
 
     def log_prior(tan_x: FloatArray, tan_y: FloatArray) -> FloatArray:
         assert prior is not None
@@ -75,6 +82,14 @@ def locate_burst(
     assert image is not None
     estimate = MatchedFilter.of_image(image, image.charts[number])
     return Posterior(search(estimate, likelihood, log_prior if prior else None), chosen, table.frame)
+
+
+def power_after_fitting(numbers: int, sigma: float) -> float:
+    """Return the power that makes up for some `numbers` having been fitted to a peak of this significance.
+
+    Fitted anew in another direction, each would on average win back 1 / sigma ** 2 of what that has lost.
+    """
+    return max(1 - numbers / max(sigma, 1) ** 2, _LEAST_POWER)
 
 
 def calibrated_method(observation: Observation) -> Method:

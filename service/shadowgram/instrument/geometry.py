@@ -7,11 +7,10 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from shadowgram.arrays import BoolArray, Float32Array, FloatArray, IntArray
-from shadowgram.instrument.frames import tangent_from_vector
-from shadowgram.instrument.lattice import ruler_of
+from shadowgram.instrument.fields import Fields, add_coded_fractions, rule_out_far
 from shadowgram.instrument.model import Instrument
 from shadowgram.instrument.shadow import Optics, area_shares, optics_of
-from shadowgram.instrument.table import TauTable, peak_widths, tau_tables
+from shadowgram.instrument.table import TauTable, tau_tables
 
 PEAK_WIDTHS = 1.5  # of the resolution, within which two directions are one source
 
@@ -38,7 +37,7 @@ class Geometry:
     @cached_property
     def resolution_rad(self) -> float:
         """The half-width of the narrowest peak that any camera makes; a degree if none has a mask."""
-        return float(self._widths.min()) if self.cameras else math.radians(1)
+        return float(self._fields.peak.min()) if self.cameras else math.radians(1)
 
     @cached_property
     def responses(self) -> list[tuple[tuple[Optics, ...], list[int]]]:
@@ -58,6 +57,13 @@ class Geometry:
         )
         contrast: FloatArray = stopped.mean(axis=1) / stopped.mean(axis=1).max()
         return contrast
+
+    @cached_property
+    def modulation(self) -> float:
+        """A source's significance in the image over that in the rate, where the instrument sees best."""
+        table = self.tables[0]
+        best = table.open_area.argmax()
+        return math.sqrt(max(table.shadow_variance.flat[best], 1e-12)) / float(table.open_area.flat[best])
 
     @cached_property
     def smooth_shapes(self) -> FloatArray:
@@ -91,22 +97,14 @@ class Geometry:
     def coded_fraction(self, vectors: FloatArray) -> FloatArray:
         """Return about what share of the detector sees the mask, not a wall, in each direction."""
         total = np.zeros(len(vectors))
-        for optics, share, (middle, half, length) in zip(
-            self.cameras, self._shares, self._fields, strict=True
-        ):
-            tangents = np.stack(tangent_from_vector(vectors @ optics.to_instrument), axis=-1)
-            total += share * ((half - np.abs(tangents - middle)) / length).clip(0, 1).prod(axis=1)
+        add_coded_fractions(self._fields, np.ascontiguousarray(vectors), total)
         return total
 
     def are_near(self, vectors: FloatArray, other: FloatArray, widths: float = PEAK_WIDTHS) -> BoolArray:
         """Return which of `vectors` no camera that sees `other` can tell from it."""
-        is_near, is_seen = vectors @ other > 0, False
-        for optics, width, (middle, half, _) in zip(self.cameras, self._widths, self._fields, strict=True):
-            own = np.vstack([other, vectors]) @ optics.to_instrument
-            tangents = np.stack(tangent_from_vector(own), axis=-1)
-            if (np.abs(tangents[0] - middle) < half).all():
-                is_near &= (np.abs(tangents[1:] - tangents[0]) < widths * width).all(axis=1)
-                is_seen = True
+        vectors, other = np.ascontiguousarray(vectors), np.ascontiguousarray(other)
+        is_near = vectors @ other > 0
+        is_seen = rule_out_far(self._fields, vectors, other, float(widths), is_near)
         return is_near if is_seen else vectors @ other > math.cos(widths * self.resolution_rad)
 
     def by_camera(self, cells: FloatArray) -> FloatArray:
@@ -122,29 +120,8 @@ class Geometry:
         return np.diff(self.first_bins)
 
     @cached_property
-    def _widths(self) -> FloatArray:
-        return np.array([peak_widths(optics) for optics in self.cameras])
-
-    @cached_property
-    def _shares(self) -> list[float]:
-        return [float(self.area[optics.bins].sum()) for optics in self.cameras]
-
-    @cached_property
-    def _fields(self) -> list[FloatArray]:
-        """By camera: the middle of its field, half its width, and the width of its partly coded rim."""
-        return [
-            np.transpose(
-                [
-                    (
-                        axis.central_tangent,
-                        np.ptp(ruler_of(axis).ends) / 2,
-                        axis.bins * axis.pitch / axis.height,
-                    )
-                    for axis in (optics.x, optics.y)
-                ]
-            )
-            for optics in self.cameras
-        ]
+    def _fields(self) -> Fields:
+        return Fields.of(self.cameras, self.area)
 
 
 @lru_cache(maxsize=4)

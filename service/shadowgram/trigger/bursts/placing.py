@@ -7,7 +7,7 @@ import numpy as np
 
 from shadowgram.arrays import FloatArray
 from shadowgram.inference.imaging import SkyImage, source_at
-from shadowgram.inference.position import MethodChoice, Prior, locate_burst, with_burst
+from shadowgram.inference.position import MethodChoice, Prior, locate_burst, power_after_fitting, with_burst
 from shadowgram.inference.posterior import Posterior
 from shadowgram.instrument.frames import vector_from_angles
 from shadowgram.instrument.geometry import Geometry
@@ -66,11 +66,14 @@ def place(
         if detection and look is detection.look
         else SkyImage(look.fit, pulse.spectrum, look.shapes)
     )
-    posterior = locate_burst(best, vector, method, image, prior)
+    # All but one of the bands' fluxes, and the interval's two ends, were chosen to suit this direction.
+    seen = detection.peak if detection else source_at(look.fit, vector, pulse.spectrum)
+    power = power_after_fitting(int(np.count_nonzero(best.flux[-1] > best.error[-1])) + 1, seen.sigma)
+    posterior = locate_burst(best, vector, method, image, prior, power)
     if is_held and not geometry.are_near(peak_of(posterior)[None], vector, 0.25).all():
         vector = peak_of(posterior)  # the other fluxes were fitted beside a source in the wrong place
         best = with_burst(look.fit, vector)
-        posterior = locate_burst(best, vector, method, image, prior)
+        posterior = locate_burst(best, vector, method, image, prior, power)
 
     shared = source_at(look.fit, peak_of(posterior), pulse.spectrum)
     sigma = math.hypot(shared.sigma, earlier.sigma if earlier else 0)

@@ -10,8 +10,6 @@ from shadowgram.trigger.photons.recent import Photons
 from shadowgram.trigger.search.rates import Excess, Rates
 from shadowgram.trigger.timeline import SECOND, Interval
 
-# Times Poisson's. The mask needs about this much more than the rates do, so only above it can a burst hide.
-_RESTLESS_VARIANCE = 5.0
 CLEANED_SIGMA = 2.5  # that an excess must keep in the cleaned rates, or it is the sources'
 _SETTLING = 4 * SECOND  # for the cleaned rates to have a forecast
 
@@ -19,8 +17,9 @@ _SETTLING = 4 * SECOND  # for the cleaned rates to have a forecast
 class RateMonitor:
     """The plain rates are the quieter for a short burst, and the cleaned ones for a long one."""
 
-    def __init__(self, photons: Photons) -> None:
-        self._photons = photons
+    def __init__(self, photons: Photons, tolerable_variance: float) -> None:
+        """Rates that vary by more than `tolerable_variance` times Poisson's are restless."""
+        self._photons, self._tolerable_variance = photons, tolerable_variance
         self.plain = Rates(photons.geometry.instrument, photons.history, photons.history.stop)
         self.channels = self.plain.channels
         self._cleaned: Rates | None = None
@@ -59,7 +58,7 @@ class RateMonitor:
         """Return whether the rates vary so much that a burst of this length could hide in them."""
         both = filter(None, (self.plain, self._cleaned_for(now)))
         return all(
-            always + added * seconds > _RESTLESS_VARIANCE
+            always + added * seconds > self._tolerable_variance
             for always, added in (r.restlessness(now) for r in both)
         )
 

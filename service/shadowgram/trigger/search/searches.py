@@ -1,5 +1,6 @@
 """The blind searches: rates say when to look, and the mask says whether there is a source."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -9,6 +10,8 @@ import numpy as np
 
 from shadowgram.arrays import BoolArray, FloatArray
 from shadowgram.inference.imaging import SkyImage
+from shadowgram.inference.trials import sigma_for_chance
+from shadowgram.instrument.geometry import Geometry
 from shadowgram.trigger.background.accumulators import CHUNK
 from shadowgram.trigger.background.model import LAG, Background
 from shadowgram.trigger.background.sources import FAR_BEYOND
@@ -41,6 +44,7 @@ _FLARE_SIGMA = 4.0  # beyond its range, in one second, for a source to be looked
 _SHORT_FLARE_SIGMA = 6.5  # in the rates: with less, the mask cannot show a source to be beyond its range
 _VARIED_SIGMA = 3.0
 _SHOWN_SIGMA = 2.0
+_SURELY_RESTLESS = 2.0  # times Poisson's variance, so that no setting makes steady rates count as restless
 _NOBODY = np.empty((0, 3))
 
 
@@ -55,7 +59,7 @@ class Searches:
 
     def __init__(self, settings: TriggerSettings, photons: Photons, background: Background) -> None:
         self._settings, self._photons, self._background = settings, photons, background
-        self.rates = RateMonitor(photons)
+        self.rates = RateMonitor(photons, _tolerable_variance(photons.geometry, settings))
         self.schedule, self.trials = Schedule(), RateTrials()
         self._screening = Screening(settings.far_hz, photons, background)
         self._gate = CandidateGate(settings, len(self.rates.channels.bands))
@@ -258,6 +262,14 @@ class Searches:
         rise = flux - self._background.sources.recent(look.sources)
         totals = look.fit.terms.patterns.totals[len(look.shapes) :][: len(look.sources)].mean(axis=1)
         return bool((rise * (rise > _VARIED_SIGMA * error)) @ totals > excess_counts / 2)
+
+
+def _tolerable_variance(geometry: Geometry, settings: TriggerSettings) -> float:
+    """Return the variance, over Poisson's, at which the rates lose a burst that a blind image would find."""
+    if not geometry.cameras:
+        return math.inf
+    needed = sigma_for_chance(geometry, settings.far_hz / BLIND_TRIALS_HZ)
+    return max((needed / (geometry.modulation * settings.rate_sigma)) ** 2, _SURELY_RESTLESS)
 
 
 def _own_spectrum(look: Look) -> FloatArray:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shadowgram.arrays import FloatArray, IntArray
-from shadowgram.jit import bare_kernel, inner_kernel
+from shadowgram.jit import bare_kernel, inlined_kernel, inner_kernel
 from shadowgram.trigger.search.forecast import (
     COUNT_UNITS,
     COVARIANCE,
@@ -57,7 +57,7 @@ def on_off_sigma(counts: float, expected: float, relative_variance: float) -> fl
     return math.sqrt(2 * max(log_ratio, 0.0))
 
 
-@inner_kernel
+@inlined_kernel
 def _between(curves: Curves, start: int, stop: int, channel: int) -> tuple[float, float]:
     """Return the counts and the live seconds."""
     first, last = start & (RING - 1), stop & (RING - 1)
@@ -68,10 +68,19 @@ def _between(curves: Curves, start: int, stop: int, channel: int) -> tuple[float
 @bare_kernel
 def judge(curves: Curves, oldest: int, start: int, stop: int, channel: int) -> tuple[float, float, float]:
     """Return a window's significance, counts and expected counts, from what was known before it began."""
+    counts, expected, doubt = _on_and_off(curves, oldest, start, stop, channel)
+    return on_off_sigma(counts, expected, doubt) if expected else 0.0, counts, expected
+
+
+@inlined_kernel
+def _on_and_off(
+    curves: Curves, oldest: int, start: int, stop: int, channel: int
+) -> tuple[float, float, float]:
+    """Return a window's counts, those expected, and the relative variance of that."""
     counts, live = _between(curves, start, stop, channel)
     row = curves.forecast[start // SECOND % KEPT_SECONDS, channel]
     if live <= 0 or row[LEVEL] <= 0:
-        return 0.0, counts, 0.0
+        return counts, 0.0, 0.0
     time = (start % SECOND + (stop - start) / 2) / SECOND
     rate = max(row[LEVEL] + row[SLOPE] * time, row[LEVEL] / 2)
     doubt = (row[VARIANCE] + time * (2 * row[COVARIANCE] + time * row[SLOPE_VARIANCE])) / rate**2 + row[
@@ -91,7 +100,7 @@ def judge(curves: Curves, oldest: int, start: int, stop: int, channel: int) -> t
             local_doubt = 1 / (near + far + 0.5) + drift**2
             if least > _DEPARTURE_SIGMA or (row[SCATTER] > 0 and local_doubt < doubt):
                 rate, doubt = (near + far + 0.5) / (near_live + far_live), local_doubt
-    return on_off_sigma(counts, rate * live, doubt), counts, rate * live
+    return counts, rate * live, doubt
 
 
 @bare_kernel
@@ -128,6 +137,9 @@ def scan(
                     )
                     seen = (counts[last, channel] - counts[first, channel]) * (1 / COUNT_UNITS)
                     if ((seen - expected) * abs(seen - expected) <= threshold**2 * expected) | (seen < 3):
+                        continue
+                    seen, expected, doubt = _on_and_off(curves, oldest, start, stop, channel)
+                    if seen - expected <= threshold * math.sqrt(expected * (1 + expected * doubt)):
                         continue
                     sigma, best = judge(curves, oldest, start, stop, channel)[0], found[_SCALE[rung]]
                     if sigma > max(threshold, best[SIGMA]):
