@@ -78,7 +78,7 @@ def assert_calibrated(levels):
 @pytest.mark.parametrize(
     ("method", "equation"), [("exact", reference.equation_1), ("approximate", reference.equation_2)]
 )
-@pytest.mark.parametrize(("omega", "background"), [(0, 30), (12, 0.5), (150, 30), (1500, 8)])
+@pytest.mark.parametrize(("omega", "background"), [(0, 30), (12, 0.5), (150, 30), (1500, 8), (1500, 2000)])
 def test_the_integral_over_omega_matches_the_reference(crossed, method, equation, omega, background):
     rng = np.random.default_rng(3)
     g, b = draw(crossed, rng, (0.1, -0.2), omega, background, 0.1)

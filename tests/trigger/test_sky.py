@@ -70,6 +70,16 @@ def test_sources_set_and_rise_without_an_alert_and_hide_no_burst(request, name, 
     assert_placed(*run(request.getfixturevalue(name), sources * is_catalogued, **fields)[:2])
 
 
+def test_learning_a_flickering_source_does_not_look_like_a_rise_in_the_rates(plane):
+    sources, candidates = crowd(count=1), []
+    for seed in range(4):
+        pipeline = Pipeline(plane, catalogue=skies.catalogue_of(sources))
+        scenario = skies.scenario(duration_s=90, background_hz=BACKGROUND_HZ, steady_sources=sources)
+        batches = simulate(plane, scenario, np.random.default_rng(seed))
+        candidates += [notice.message for batch in batches for notice in pipeline.process(batch)]
+    assert [each.rate_duration for each in candidates if each.rate_duration > 4] == []
+
+
 @pytest.mark.parametrize("cadence_s", [0.2, 1.0])
 def test_bursts_are_placed_in_a_slew_and_just_after_it(plane, cadence_s):
     def thinned(batches):

@@ -121,9 +121,11 @@ def _smooth_level(
     level = max(average - sources @ is_used / used.sum(), _LEAST_UNCODED * average)
     residual = (counts - sources - level * used) * is_used
     design = shapes * used
-    design -= np.outer(design.sum(axis=1) / used.sum(), used)
-    inverse = np.linalg.inv(design @ design.T + 1e-9 * np.eye(len(design)))
-    slopes = inverse @ (design @ residual)
+    # The shapes are taken about their means, which leaves the level as it is.
+    means, overlap = shapes @ used / used.sum(), design @ used
+    normal = design @ design.T + np.outer(means, means * (used @ used) - overlap) - np.outer(overlap, means)
+    inverse = np.linalg.inv(normal + 1e-9 * np.eye(len(design)))
+    slopes = inverse @ (design @ residual - means * (used @ residual))
     slopes *= slopes**2 > _SHAPE_SIGMA**2 * inverse.diagonal() * (residual @ residual + 1) / is_used.sum()
     smooth: FloatArray = np.maximum(level + slopes @ shapes, level / 5)
     return smooth

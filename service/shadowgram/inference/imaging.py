@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shadowgram.arrays import BoolArray, Float32Array, FloatArray
+from shadowgram.arrays import BoolArray, FloatArray
+from shadowgram.inference.charts import Chart
 from shadowgram.inference.nuisance import Fit, fit, sigma_of_gain, uncoded_shapes
 from shadowgram.instrument.lattice import add_turned
 from shadowgram.instrument.table import TauTable
@@ -26,15 +27,6 @@ class Peak(NamedTuple):
     vector: FloatArray
     sigma: float  # before trials
     fit: Fit
-
-
-class Chart(NamedTuple):
-    """One table's part of an image. The significance is `signal` * `inverse_noise`."""
-
-    table: TauTable
-    signal: Float32Array
-    inverse_noise: Float32Array
-    sigma: Float32Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,24 +87,16 @@ class SkyImage:
     @cached_property
     def highest_sigma(self) -> float:
         """The image's maximum."""
-        return max(float(chart.sigma.max()) for chart in self.charts)
+        return max(chart.highest for chart in self.charts)
 
     def highest(self) -> FloatArray:
         """Return the direction of the image's maximum."""
-        chart = (
-            self.charts[0] if len(self.charts) == 1 else max(self.charts, key=lambda c: float(c.sigma.max()))
-        )
-        return chart.table.vectors(*np.unravel_index(chart.sigma.argmax(), chart.sigma.shape))
+        return max(self.charts, key=lambda chart: chart.highest).toward_highest()
 
     def deepest(self) -> tuple[FloatArray, float]:
         """Return the direction of the image's minimum, and how far it is below zero."""
-        chart = (
-            self.charts[0]
-            if len(self.charts) == 1
-            else min(self.charts, key=lambda chart: float(chart.sigma.min()))
-        )
-        row, column = np.unravel_index(chart.sigma.argmin(), chart.sigma.shape)
-        return chart.table.vectors(row, column), -float(chart.sigma[row, column])
+        chart = min(self.charts, key=lambda chart: chart.lowest)
+        return chart.toward_lowest(), -chart.lowest
 
     def peak(self) -> Peak:
         """Return the direction whose source gains the most likelihood, with every known flux fitted anew."""
@@ -124,9 +108,7 @@ class SkyImage:
         least, found = min(_RIVAL_HEIGHT * self.highest_sigma, self.highest_sigma), []
         reach = _PEAK_REACH if self.fit.exposure.counts.sum() > _FEW_COUNTS else 0
         for chart in self.charts:
-            nodes = np.flatnonzero(chart.sigma >= least)
-            heights = chart.sigma.ravel()[nodes]
-            rows, columns = np.divmod(nodes, chart.sigma.shape[1])
+            rows, columns, heights = chart.above(least)
             for _ in range(_RIVALS):
                 if not len(heights):
                     break
@@ -149,8 +131,7 @@ class SkyImage:
     def _chart(self, table: TauTable) -> Chart:
         slices = self.fit.exposure.slices
         if len(slices) == 1 and slices[0].turn is None:
-            signal, inverse = table.correlate(self.scores[0]), table.inverse_contrast
-            return Chart(table, signal, inverse, signal * inverse)
+            return Chart(table, table.correlate(self.scores[0]), table.inverse_contrast)
         signal, variance = np.zeros((2, *table.open_area.shape), np.float32)
         turns = [
             table.frame.T @ (np.eye(3) if each.turn is None else each.turn) @ table.frame for each in slices
@@ -162,7 +143,7 @@ class SkyImage:
             turn = turns[(2 * number + 1) * len(turns) // (2 * count)]
             add_turned(variance, table.lattice, table.shadow_variance, table.lattice, turn)
         inverse = table.searched / np.sqrt(np.maximum(variance / count, table.shadow_variance / 2) + 1e-6)
-        return Chart(table, signal, inverse, signal * inverse)
+        return Chart(table, signal, inverse)
 
 
 def source_at(known: Fit, vector: FloatArray, spectrum: FloatArray) -> Peak:

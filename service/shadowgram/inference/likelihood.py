@@ -136,8 +136,8 @@ class Likelihood:
             return amplitude.log_marginal_likelihood(self._table, self._cells, shadows, self._omega)
         result = series.log_marginal_likelihood(self._series, shadows)
         if len(left := np.isnan(result).nonzero()[0]):
-            row, wall, area = (each.take(left, axis=-1) for each in shadows[2:])
-            shadows = shadows._replace(row=row, wall=wall, open_area=area)
+            row, wall = shadows.row.take(left, axis=1), shadows.wall.take(left, axis=1)
+            shadows = shadows._replace(row=row, wall=wall, open_area=shadows.open_area[left])
             result[left] = amplitude.log_marginal_likelihood(self._table, self._cells, shadows, self._omega)
         return result
 

@@ -1,17 +1,19 @@
 """A quick estimate of the likelihood in every direction of the tau table's lattice."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from shadowgram.arrays import Float32Array, FloatArray
-from shadowgram.inference.imaging import Chart, SkyImage
+from shadowgram.inference.charts import Chart
+from shadowgram.inference.imaging import SkyImage
 from shadowgram.inference.likelihood import Background
 from shadowgram.inference.tiles import Tiles
 from shadowgram.instrument.shadow import area_shares
 from shadowgram.instrument.table import TauTable
-from shadowgram.jit import bare_kernel, inner_kernel
+from shadowgram.jit import bare_kernel, inlined_kernel, inner_kernel
 
 _UNIFORM = 0.15  # scatter of the bins' weights below which the table's own noise map will do
 _MIN_AREA = 1e-5  # below which rounding in the Fourier transforms takes over
@@ -67,9 +69,9 @@ class MatchedFilter:
     def of_image(cls, image: SkyImage, chart: Chart) -> Self:
         """Return the filter that a sky image already holds."""
         counts = float(image.fit.exposure.counts.sum()) + 1
-        inverse = chart.inverse_noise
-        variance = np.reciprocal(np.square(np.where(inverse > 0, inverse, np.float32(1))))
-        return cls(chart.table, chart.signal, variance, counts, math.inf)
+        table, inverse = chart.table, chart.inverse_noise
+        variance = _variance_at_rest(table) if inverse is table.inverse_contrast else _variance(inverse)
+        return cls(table, chart.signal, variance, counts, math.inf)
 
     @property
     def best_score(self) -> float:
@@ -103,6 +105,15 @@ class MatchedFilter:
         return tiles
 
 
+def _variance(inverse_noise: Float32Array) -> Float32Array:
+    return np.reciprocal(np.square(np.where(inverse_noise > 0, inverse_noise, np.float32(1))))
+
+
+@lru_cache(maxsize=8)
+def _variance_at_rest(table: TauTable) -> Float32Array:
+    return _variance(table.inverse_contrast)
+
+
 @inner_kernel
 def _log_likelihood(maps: _Maps, row: int, column: int) -> float:
     """Return the integral over omega for a Poisson variable with the filter's mean, variance and skew."""
@@ -121,6 +132,14 @@ def _log_likelihood(maps: _Maps, row: int, column: int) -> float:
     return float(peak + math.log(1 + width * math.sqrt(1 + ratio) / (1 + math.exp(-1.7 * sigma))))
 
 
+@inlined_kernel
+def _may_reach(work: Float32Array, left: np.uint64, sigma_squared: np.float32) -> bool:
+    """`work` holds a row of tiles: by column, the highest squared signal and the least variance."""
+    middle, right = left + np.uint64(1), left + np.uint64(2)
+    top = max(max(work[0, left], work[0, middle]), work[0, right])
+    return bool((sigma_squared <= 0) | (top >= sigma_squared * min(work[1, left], work[1, right])))
+
+
 @bare_kernel
 def _scan(
     maps: _Maps, max_tangent: float, share: float, depth: float, found: FloatArray, work: Float32Array
@@ -137,17 +156,17 @@ def _scan(
             room = max_tangent**2 - (max(abs(y) - 1, 0) * maps.step[1]) ** 2
             if room < 0:
                 continue
+            needed, rivals = np.float32(2 * (min(share * best, best - depth) - most_width)), 0
             for column in range(signal.shape[1]):
-                highest[column] = max(
-                    max(signal[row - 1, column], signal[row, column]), signal[row + 1, column]
-                )
+                top = max(max(signal[row - 1, column], signal[row, column]), signal[row + 1, column])
+                highest[column] = top * abs(top)
                 quietest[column] = min(variance[row - 1, column], variance[row + 1, column])
-            for column in range(1, signal.shape[1], leap):
-                x, left = maps.first[0] + column, np.uint64(column - 1)
-                right = left + np.uint64(2)
-                top = max(max(highest[left], highest[np.uint64(column)]), highest[right])
-                needed = min(share * best, best - depth) - most_width
-                if needed > 0 and top * abs(top) < 2 * needed * min(quietest[left], quietest[right]):
+            for left in range(signal.shape[1] - 2):
+                rivals += _may_reach(work, np.uint64(left), needed)
+            for column in range(1, signal.shape[1] if rivals else 0, leap):
+                x = maps.first[0] + column
+                needed = np.float32(2 * (min(share * best, best - depth) - most_width))
+                if not _may_reach(work, np.uint64(column - 1), needed):
                     continue
                 if (max(abs(x) - 1, 0) * maps.step[0]) ** 2 > room:
                     continue

@@ -66,8 +66,10 @@ def maximised(problem: Problem, flux: FloatArray, new_flux: float) -> Solution:
         _Point(np.empty((bands, size + 1)), np.empty(cells), np.empty((bands, size + 1))) for _ in range(2)
     )
     here.flux[:, :-1], here.flux[:, -1] = flux.T, new_flux
-    blocks = np.zeros((2, bands, size + 1, size + 1))
-    work = _Work(*blocks, np.empty((bands, size + 1)), np.empty(cells), np.zeros((size + 4, _RUN)))
+    information, factor = np.zeros((2, bands, size + 1, size + 1))
+    work = _Work(
+        information, factor, np.empty((bands, size + 1)), np.empty(cells), np.zeros((size + 4, _RUN))
+    )
     value, without_new = _climb(problem, here, there, work)
     curvature = np.ascontiguousarray(work.information[:, :-1, :-1])
     return Solution(

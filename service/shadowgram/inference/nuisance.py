@@ -154,7 +154,7 @@ def _first_guess(exposure: Exposure, terms: Terms, start: FloatArray | None) -> 
     if not is_free.any():
         return flux
     counts, seen = exposure.trusted_counts + 1e-30, np.zeros_like(flux)
-    for number in is_free.any(axis=1).nonzero()[0]:
+    for number in np.flatnonzero(is_free.any(axis=1)):
         seen[number] = exposure.by_band(exposure.weights * (values[number] > 0)) * is_free[number]
     left = np.maximum(1 - (np.where(is_free, 0, flux) * totals).sum(axis=0) / counts, 0.1)
     share = left * np.minimum(counts / (seen.sum(axis=0) + 1e-30), 1.0)

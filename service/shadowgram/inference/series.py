@@ -26,7 +26,7 @@ _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 
 
 class Series(NamedTuple):
-    """A column's sum of f_i is that over k of coefficient[view, k] * (flux that meets it / reach) ** (k + 1)."""
+    """Each column's sum of f_i, in powers from the first up of the flux that meets it over `reach`."""
 
     reach: float
     coefficients: Float32Array  # [view, power, column]

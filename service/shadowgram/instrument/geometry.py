@@ -63,7 +63,9 @@ class Geometry:
         """A source's significance in the image over that in the rate, where the instrument sees best."""
         table = self.tables[0]
         best = table.open_area.argmax()
-        return math.sqrt(max(table.shadow_variance.flat[best], 1e-12)) / float(table.open_area.flat[best])
+        return math.sqrt(max(float(table.shadow_variance.flat[best]), 1e-12)) / float(
+            table.open_area.flat[best]
+        )
 
     @cached_property
     def smooth_shapes(self) -> FloatArray:

@@ -28,9 +28,8 @@ class Mask(NamedTuple):
     def of(cls, zones: Float32Array, is_thin: bool) -> "Mask":
         """Return the mask of zones [slant, y zone, x zone]."""
         kept = (zones[:1, 1::2] if is_thin else zones).transpose(0, 2, 1)
-        return cls(
-            np.concatenate([kept.ravel(), np.zeros(_LANES, np.float32)]), *kept.shape[1:], int(is_thin)
-        )
+        padded = np.concatenate([kept.ravel(), np.zeros(_LANES, np.float32)])
+        return cls(padded, kept.shape[1], kept.shape[2], int(is_thin))
 
 
 class _Canvas(NamedTuple):

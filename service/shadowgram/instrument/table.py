@@ -37,7 +37,7 @@ from shadowgram.instrument.overlaps import Axis, wall_factor
 from shadowgram.instrument.shadow import Optics, area_shares, optics_of
 
 _TABLE_VERSION = 2
-_SEEN_AT_A_GLANCE = 0.75  # of a peak's height, at the nearest whole-bin step
+_SEEN_ASIDE = 0.865  # of a peak's height, half a bin away along one axis
 # A direction with less than this share of the best open area sees too little of the mask to be searched.
 _SEARCHED_AREA = 0.02
 _WELL_SEEN_AREA = 0.15
@@ -111,21 +111,32 @@ class TauTable:
         """Return the map of the sum over bins of `weights` times the open fraction to `power`, 1 or 2."""
         return self._correlate(range(len(self._cameras)), weights, power)
 
-    def glance(self, weights: FloatArray) -> float:
-        """Return a bound, which nearly always holds, on abs(correlate(weights)) * inverse_contrast.
+    def stays_below(self, weights: FloatArray, sigma: float) -> bool:
+        """Return whether abs(correlate(weights)) * inverse_contrast is nowhere as high as `sigma`.
 
-        For one finely binned camera, whole-bin steps give it at a quarter of the cost.
+        A lone camera's image comes in parts, one for each fraction of a bin. Low ones bound the rest.
         """
-        if (inverse := self._coarse_inverse_contrast) is None:
-            return math.inf
-        (optics,) = self._cameras
-        sky = next(_phase_images(optics, self.arrays["shadow_0_1"], weights[optics.bins].astype(np.float32)))
-        return float(np.abs(sky[: len(inverse), : inverse.shape[1]] * inverse).max()) / _SEEN_AT_A_GLANCE
+        if not self._parts:
+            return bool(np.abs(self.correlate(weights) * self.inverse_contrast).max() < sigma)
+        (optics,), highest = self._cameras, 0.0
+        mine, stored = weights[optics.bins].astype(np.float32), self.arrays["shadow_0_1"]
+        images = _phase_images(optics, [stored[phase] for phase, _, _ in self._parts], mine)
+        for (_, inverse, share_seen), sky in zip(self._parts, images, strict=True):
+            highest = max(highest, float(np.abs(sky[: len(inverse), : inverse.shape[1]] * inverse).max()))
+            if not share_seen * sigma <= highest < sigma:
+                break
+        return highest < sigma
 
     @cached_property
-    def _coarse_inverse_contrast(self) -> Float32Array | None:
-        is_simple = self._own == [self.lattice] and self.arrays["shadow_0_1"].shape[:-2] == (2, 2)
-        return self.inverse_contrast[::2, ::2].copy() if is_simple else None
+    def _parts(self) -> list[tuple[tuple[int, int], Float32Array, float]]:
+        """Each phase with its inverse contrast, and the share of a peak that it and those before it show."""
+        if self._own != [self.lattice] or self.arrays["shadow_0_1"].shape[:-2] != (2, 2):
+            return []
+        shares = _SEEN_ASIDE**2, _SEEN_ASIDE, _SEEN_ASIDE, 1.0
+        return [
+            ((y, x), self.inverse_contrast[y::2, x::2].copy(), share)
+            for (y, x), share in zip([(0, 0), (1, 1), (0, 1), (1, 0)], shares, strict=True)
+        ]
 
     @cached_property
     def _cameras(self) -> tuple[Optics, ...]:
@@ -288,8 +299,9 @@ def _correlate_by_fft(
 ) -> Float32Array:
     y_phases, x_phases = stored.shape[:2]
     sky = np.empty((own.y.count, own.x.count), np.float32)
+    phases = list(np.ndindex(y_phases, x_phases))
     for (y, x), image in zip(
-        np.ndindex(y_phases, x_phases), _phase_images(optics, stored, weights), strict=True
+        phases, _phase_images(optics, [stored[each] for each in phases], weights), strict=True
     ):
         part = sky[y::y_phases, x::x_phases]
         part[:] = image[: len(part), : part.shape[1]]
@@ -297,12 +309,12 @@ def _correlate_by_fft(
 
 
 def _phase_images(
-    optics: Optics, stored: NDArray[np.complex64], weights: Float32Array
+    optics: Optics, phases: list[NDArray[np.complex64]], weights: Float32Array
 ) -> Iterator[Float32Array]:
     """Yield the correlation at whole-bin steps, for each fraction of a bin in turn."""
-    rows, columns = stored.shape[2], 2 * (stored.shape[3] - 1)
+    rows, columns = phases[0].shape[0], 2 * (phases[0].shape[1] - 1)
     spectrum = fft.fft(fft.rfft(weights.reshape(optics.y.bins, optics.x.bins), columns), rows, axis=0).conj()
-    for phase in stored.reshape(-1, *spectrum.shape):
+    for phase in phases:
         yield fft.irfft(fft.ifft(phase * spectrum, axis=0, overwrite_x=True), columns)
 
 

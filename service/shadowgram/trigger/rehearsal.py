@@ -1,4 +1,4 @@
-"""A made-up burst that takes the pipeline through every kernel before a real one needs it."""
+"""Made-up bursts that take the pipeline through every kernel before a real one needs it."""
 
 import numpy as np
 
@@ -7,37 +7,38 @@ from shadowgram.instrument.model import Instrument
 from shadowgram_protocol import PhotonBatch
 from shadowgram_protocol.batch import ATTITUDE
 
-_BACKGROUND_HZ = 300
-_BURST_COUNTS = 600
+_BACKGROUND_HZ = 4000
+_BURSTS = ((0.0, 0.5, 800), (2.0, 2.125, 3000))  # start and stop after the onset, and counts
 
 
 def rehearsal_batch(instrument: Instrument, warm_up_s: float) -> PhotonBatch:
-    """Return a whole stream: background, then a bright burst where the instrument sees best."""
+    """Return a whole stream: background, a faint burst where it is best seen, and a bright one in a turn."""
     rng, onset = np.random.default_rng(0), warm_up_s + 2
     live = instrument.live / instrument.live.sum()
-    lit = live
+    lit, geometry = live, geometry_of(instrument)
     if instrument.has_mask:
-        geometry = geometry_of(instrument)
         table = geometry.tables[0]
         vector = table.vectors(*np.unravel_index(table.open_area.argmax(), table.open_area.shape))
         lit = geometry.shadows(vector[None])[0] * geometry.area
-    quiet = round(_BACKGROUND_HZ * onset)
-    time = np.r_[np.sort(rng.uniform(0, onset, quiet)), np.linspace(onset, onset + 0.1, _BURST_COUNTS)]
-    number = np.r_[
-        rng.choice(len(live), quiet, p=live), rng.choice(len(live), _BURST_COUNTS, p=lit / lit.sum())
-    ]
+    turning, stop = (onset + seconds for seconds in _BURSTS[-1][:2])
+    parts = [(0.0, stop, round(_BACKGROUND_HZ * stop), live)]
+    parts += [(onset + first, onset + last, counts, lit / lit.sum()) for first, last, counts in _BURSTS]
+    time = np.concatenate([rng.uniform(first, last, counts) for first, last, counts, _ in parts])
+    number = np.concatenate([rng.choice(len(live), counts, p=share) for *_, counts, share in parts])
+    time, number = np.sort(time), number[np.argsort(time)]
+    turns = [(0.0, 0.0), (turning, 0.0), (stop - 0.1, geometry.resolution_rad / 4)]
     camera = np.searchsorted(instrument.first_bins, number, "right") - 1
     columns = np.array([each.detector.bins[0] for each in instrument.cameras])
     y, x = np.divmod(number - np.array(instrument.first_bins)[camera], columns[camera])
     return PhotonBatch(
         start=0.0,
-        stop=onset + 0.125,
+        stop=stop,
         time=time,
         energy=np.full(len(time), np.nan, np.float32),
         x=x.astype(np.uint16),
         y=y.astype(np.uint16),
         camera=np.asarray(camera, np.uint8),
         epoch_tai_ns=1_700_000_000 * 10**9,
-        attitude=np.array([(0.0, np.inf, (0.0, 0.0, 0.0, 1.0))], ATTITUDE),
+        attitude=np.array([(at, np.inf, (turn, 0.0, 0.0, 1.0)) for at, turn in turns], ATTITUDE),
         final=True,
     )

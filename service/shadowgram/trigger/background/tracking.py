@@ -22,7 +22,8 @@ class Cleaning(NamedTuple):
 
     weight: Float32Array  # by bin
     offset_hz: FloatArray  # by band: what the weights take from the sources at their usual fluxes
-    dispersion: float  # the variance that the weights give, over that of plain counts
+    dispersion: float  # the variance that the weights give, over the mean
+    noise: float  # and over that of plain counts
     taken: FloatArray  # the count rate that they take from each source, per unit flux
 
 
@@ -80,10 +81,12 @@ class Field:
         weight, taken = 1 - shares.astype(np.float32) @ self.probes, shares @ information
         offset_hz = taken @ second.usual + carried_hz
         rates = self._levels(second.latest, second.rate_hz) * self._area
-        dispersion = float(weight**2 @ rates) / max(
+        variance_hz = float(weight**2 @ rates)
+        dispersion = variance_hz / max(
             float(weight @ rates + offset_hz.sum()), _LEAST_UNCODED * second.rate_hz
         )
-        return Cleaning((weight / dispersion).astype(np.float32), offset_hz, dispersion, taken)
+        noise = variance_hz / float(rates.sum())
+        return Cleaning((weight / dispersion).astype(np.float32), offset_hz, dispersion, noise, taken)
 
     def _levels(self, flux: FloatArray, rate_hz: float) -> Float32Array:
         """Return the flux that meets each bin, when the sources have `flux` and all give `rate_hz`."""

@@ -178,7 +178,7 @@ class Rates:
         # The last cleaning may be ahead of `now`, by as much as the batch has brought.
         known = [cleaning for part, cleaning in self._cleanings if part.start < now]
         flicker = row[forecast.SCATTER] ** 2 * row[forecast.LEVEL] if row[forecast.VARIANCE] > 0 else 0.0
-        return known[-1].dispersion if known and known[-1] else 1.0, float(flicker)
+        return known[-1].noise if known and known[-1] else 1.0, float(flicker)
 
     def _remove(self, interval: Interval) -> None:
         start = max(interval.start, self._oldest)

@@ -20,6 +20,7 @@ _URGENT_SIGMA = 7.0  # an excess this strong is imaged while it still grows
 _GROWTH = 1.3  # and again each time it has grown by this much
 _NEWS = 1.1  # or, once it was over, by this much
 _NESTED = 3  # an excess this many times shorter than another may be another burst
+_WINGED = 0.8  # of its significance, that an excess keeps over twice the time only if more lies beside it
 
 
 def windows_ending(now: int, lengths: tuple[int, ...]) -> list[Interval]:
@@ -105,4 +106,8 @@ class Schedule:
 
 
 def _is_same(new: Excess, old: Excess) -> bool:
+    short, long = sorted((new, old), key=lambda excess: excess.interval.slots)
+    # The mask does not share the forecast's doubt, which grows with the length, so it may prefer the longer.
+    if long.interval.slots >= 2 * short.interval.slots and _WINGED < long.sigma / short.sigma < 1:
+        return False
     return new.interval.overlaps(old.interval) and old.interval.slots < _NESTED * new.interval.slots

@@ -7,7 +7,6 @@ import numpy as np
 
 from shadowgram.arrays import Float32Array, FloatArray
 from shadowgram.inference.gain import Gains
-from shadowgram.inference.trials import sigma_for_chance
 from shadowgram.instrument.geometry import PEAK_WIDTHS, Geometry
 from shadowgram.instrument.lattice import add_turned
 from shadowgram.trigger.background.sources import FAR_BEYOND, Sources
@@ -15,7 +14,6 @@ from shadowgram.trigger.background.sources import FAR_BEYOND, Sources
 GAUSSIAN_COUNTS = 300  # for an image to be Gaussian
 MARGIN = 0.88  # of the exact significance, that this one reaches
 _LEAST_UNCODED = 0.05  # of the mean level
-_WORTH_A_GLANCE = 1.25  # times the usual highest peak of noise
 _FLARE_SIGMA = 3.0
 
 
@@ -104,15 +102,7 @@ def residual_of(
 def may_reach(residual: Residual, geometry: Geometry, sigma: float) -> bool:
     """Return whether the image of one residual may stand this far from zero."""
     score = residual.score / math.sqrt(residual.variance + 1e-60)
-    # A glance saves work only if it is unlikely to be followed by the whole image.
-    is_clear = (
-        sigma > _WORTH_A_GLANCE * sigma_for_chance(geometry, 0.5) and geometry.tables[0].glance(score) < sigma
-    )
-    if residual.has_flare or is_clear:
-        return residual.has_flare
-    return any(
-        np.abs(table.correlate(score) * table.inverse_contrast).max() >= sigma for table in geometry.tables
-    )
+    return residual.has_flare or not all(table.stays_below(score, sigma) for table in geometry.tables)
 
 
 def sketch_of(residuals: list[Residual], geometry: Geometry) -> Sketch:
