@@ -1,7 +1,7 @@
-"""Do the stated errors of t90, t50 and net_counts cover? Bursts of S/N 15, beside a steady source."""
+"""t90, t50 and net_counts of bursts beside a steady source: how close they are, and whether errors cover."""
 
+import argparse
 import tempfile
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,53 +10,52 @@ import structlog
 from shadowgram.simulation import Scenario, SteadySource
 from shadowgram.simulation.profiles import pulse
 from shadowgram.studies.streams import alert_for, last_records, search_stream
-from shadowgram.studies.workers import start_workers
 from tests import instruments, skies
 
-PER_STREAM, STREAMS, SPACING_S = 20, 5, 14
+PER_STREAM, SPACING_S = 20, 14
+TOLERANCES = {"t90": 0.15, "t50": 0.15, "net_counts": 0.1}
 
 
-def true_duration(burst, share):
-    times = pulse(0, burst.duration_s, 200_000, burst.shape).draw(
-        0, burst.duration_s, np.random.default_rng(0)
-    )
-    return np.diff(np.quantile(times, [(1 - share) / 2, (1 + share) / 2]))[0]
+def truth_of(burst):
+    profile = pulse(0, burst.duration_s, 1, burst.shape)
+    t5, t25, t75, t95 = np.interp([0.05, 0.25, 0.75, 0.95], profile.cumulative, profile.times)
+    return {"t90": t95 - t5, "t50": t75 - t25, "net_counts": burst.counts}
 
 
-def pulls(instrument, shape, rng):
-    """Return each burst's errors in units of the stated ones."""
+def measured(instrument, shape, snr, rng):
+    """Return the truth and the last alert of each burst that is placed."""
     bursts = [
-        skies.burst_amid(rng, 20 + SPACING_S * n, np.exp(rng.uniform(-1, 1.5)), 1000, shape=shape)
+        skies.burst_amid(rng, 20 + SPACING_S * n, np.exp(rng.uniform(-1, 1.5)), 1000, snr, shape=shape)
         for n in range(PER_STREAM)
     ]
     steady = [SteadySource(rate_hz=500, theta_deg=5)]
     scenario = Scenario(duration_s=20 + SPACING_S * PER_STREAM, bursts=bursts, steady_sources=steady)
     records = last_records(search_stream(instrument, scenario, rng))
-    found = [(burst, record.message) for burst in bursts if (record := alert_for(instrument, burst, records))]
-    return [
-        [
-            (alert.t90 - true_duration(burst, 0.9)) / alert.t90_error,
-            (alert.t50 - true_duration(burst, 0.5)) / alert.t50_error,
-            (alert.net_counts - burst.counts) / alert.net_counts_error,
-        ]
-        for burst, alert in found
-        if alert.t90
-    ]
+    found = [(burst, alert_for(instrument, burst, records)) for burst in bursts]
+    return [(truth_of(burst), record.message) for burst, record in found if record and record.message.t90]
 
 
-def main():
+def main(snr, streams):
     structlog.configure(wrapper_class=structlog.make_filtering_bound_logger("warning"))
-    instrument = instruments.plane(Path(tempfile.mkdtemp()))
-    with start_workers() as workers:
-        for shape in ("box", "gaussian", "fred"):
-            found = np.concatenate(workers.trials(partial(pulls, instrument, shape), STREAMS, 0))
-            within = ", ".join(str((np.abs(found) < errors).mean(axis=0).round(2)) for errors in (1, 2))
-            print(
-                f"{shape}, {len(found)} bursts: t90, t50 and net_counts within one and two errors {within}",
-                flush=True,
+    with tempfile.TemporaryDirectory() as folder:
+        instrument, rng = instruments.plane(Path(folder)), np.random.default_rng(0)
+    for shape in ("box", "gaussian", "fred"):
+        found = [each for _ in range(streams) for each in measured(instrument, shape, snr, rng)]
+        print(f"{shape}: {len(found)} of {streams * PER_STREAM} bursts of S/N {snr:g}")
+        for name, tolerance in TOLERANCES.items():
+            true, value, error = np.transpose(
+                [
+                    (truth[name], getattr(alert, name), getattr(alert, f"{name}_error"))
+                    for truth, alert in found
+                ]
             )
-            print(f"  median pulls {np.median(found, axis=0).round(2)}")
+            miss = np.abs(value - true)
+            one, two, close = (np.mean(miss < limit) for limit in (error, 2 * error, tolerance * true))
+            print(f"  {name:<11} within one error {one:.2f}, two {two:.2f}, {tolerance:.0%} {close:.2f}")
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--snr", type=float, default=15)
+    parser.add_argument("--streams", type=int, default=10, help=f"of {PER_STREAM} bursts, for each shape")
+    main(**vars(parser.parse_args()))

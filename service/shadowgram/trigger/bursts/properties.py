@@ -13,6 +13,7 @@ from shadowgram.trigger.timeline import SECOND, Interval
 
 _BINS_PER_PULSE = 200
 _RESAMPLINGS = 100
+_TAIL_STEPS, _SLOWEST_DECAY = 4, 2 / 3  # of an unseen tail, and the most that it keeps from step to step
 _PEAK_SIGMA = 5.0  # that a peak must reach in less than a second
 _MEASURED_SIGMA = 2.0  # of the soft counts, for a ratio to mean anything
 
@@ -24,6 +25,11 @@ class Bins(NamedTuple):
     width_s: FloatArray
     counts: FloatArray
     variance: FloatArray
+
+    @property
+    def gaps_s(self) -> FloatArray:
+        """The time from each bin to the next."""
+        return np.append(np.diff(self.start_s) - self.width_s[:-1], 0)
 
     @classmethod
     def of(cls, curve: MaskWeighted, span: Interval) -> "Bins":
@@ -80,7 +86,8 @@ def properties_of(bins: Bins) -> Properties | None:
     # Durations need the burst's shape alone, for which the bands count as their signal and noise deserve.
     noise = bins.variance.sum(axis=0)
     weight = bins.counts.sum(axis=0).clip(0) / (noise + 1e-3 * noise.sum())
-    t90, t50 = _durations(bins, bins.counts @ weight, bins.variance @ weight**2)
+    t90, t50, unseen = _durations(bins, bins.counts @ weight, bins.variance @ weight**2)
+    net_counts = Measured(counts.sum(), math.hypot(math.sqrt(variance.sum()), unseen * counts.sum()))
     peak, seconds = _peak(bins, counts, variance)
     first_hard = bins.counts.shape[1] // 2
     (soft, hard), (soft_variance, hard_variance) = (
@@ -89,23 +96,26 @@ def properties_of(bins: Bins) -> Properties | None:
     hardness = None
     if hard_variance and soft > _MEASURED_SIGMA * math.sqrt(soft_variance):
         hardness = Measured(hard / soft, math.sqrt(hard_variance + soft_variance * (hard / soft) ** 2) / soft)
-    return Properties(
-        Measured(counts.sum(), math.sqrt(variance.sum())), t90, t50, peak, seconds, hardness, first_hard
-    )
+    return Properties(net_counts, t90, t50, peak, seconds, hardness, first_hard)
 
 
-def _durations(bins: Bins, counts: FloatArray, variance: FloatArray) -> tuple[Measured, Measured]:
-    """Return T90 and T50. Their errors are how far they move when the curve's noise is added again."""
+def _durations(bins: Bins, counts: FloatArray, variance: FloatArray) -> tuple[Measured, Measured, float]:
+    """Return T90, T50, and the share of the counts that may have come after the curve's end.
+
+    The errors are how far they move when the curve's noise is added again, and its decay is carried on.
+    """
     noise = np.random.default_rng(0).standard_normal((_RESAMPLINGS, len(counts))) * np.sqrt(variance)
-    sums = np.cumsum(np.vstack([counts, counts + noise]), axis=1)
+    tail, step_s = _tail(bins, counts)
+    tails = np.tile(tail, (_RESAMPLINGS, 1))
+    sums = np.block([[counts, np.zeros(_TAIL_STEPS)], [counts + noise, tails]]).cumsum(axis=1)
     after = sums / np.maximum(sums[:, -1:], sums[0, -1] / 10)
     before = np.pad(after[:, :-1], ((0, 0), (1, 0)))
     low, rise = np.minimum(before, after), np.abs(after - before) + 1e-12
-    gaps = np.diff(bins.start_s, append=bins.start_s[-1] + bins.width_s[-1]) - bins.width_s
+    widths, gaps = np.append(bins.width_s, [step_s] * _TAIL_STEPS), np.pad(bins.gaps_s, (0, _TAIL_STEPS))
 
     def time_below(share: float) -> FloatArray:
         """Noise makes the sum cross a level many times. This is where it crosses if it is put in order."""
-        seconds: FloatArray = ((share - low) / rise).clip(0, 1) @ bins.width_s + (after < share) @ gaps
+        seconds: FloatArray = ((share - low) / rise).clip(0, 1) @ widths + (after < share) @ gaps
         return seconds
 
     def duration(share: float) -> Measured:
@@ -113,7 +123,22 @@ def _durations(bins: Bins, counts: FloatArray, variance: FloatArray) -> tuple[Me
         spread = math.sqrt(np.mean((seconds[1:] - seconds[0]) ** 2))
         return Measured(float(seconds[0]), math.hypot(spread, bins.width_s.min() / math.sqrt(6)))
 
-    return duration(0.9), duration(0.5)
+    return duration(0.9), duration(0.5), float(tail.sum() / sums[0, -1])
+
+
+def _tail(bins: Bins, counts: FloatArray) -> tuple[FloatArray, float]:
+    """Return the counts of the curve's exponential continuation in steps, and the length of a step.
+
+    A curve ends soon after its source is lost in the noise, which may be well before the source is out.
+    """
+    first = int(np.flatnonzero(bins.gaps_s > bins.width_s / 2).max(initial=-1)) + 1  # of the last pulse
+    sums = counts[first:].cumsum()
+    steps = (len(sums) - int(np.argmax(sums >= sums[-1] / 2))) // 2  # in each half of the decay
+    if not steps:
+        return np.zeros(_TAIL_STEPS), 0.0
+    early, late = counts[-2 * steps :].reshape(2, steps).sum(axis=1).clip(0)
+    decay = min(late / (early + 1e-30), _SLOWEST_DECAY)
+    return late * decay ** np.arange(1, _TAIL_STEPS + 1), float(bins.width_s[-steps:].sum())
 
 
 def _peak(bins: Bins, counts: FloatArray, variance: FloatArray) -> tuple[Measured, float]:
