@@ -7,6 +7,8 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache, NullCache
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.runtime import rtsys
 
 P = ParamSpec("P")
@@ -19,6 +21,27 @@ _OPTIONS = {
     "no_cfunc_wrapper": True,
 }
 _INNER_OPTIONS = {"no_cpython_wrapper": True, "_nrt": False, **_OPTIONS}
+
+
+class _SealedLibrary(JITCodeLibrary):  # type: ignore[misc]
+    """Machine code that calls its own copies of other kernels.
+
+    Otherwise it calls whichever copy was loaded first. Copies sum in different orders, so the process that
+    compiled a kernel would differ in the last digit from one that read it from disk.
+    """
+
+    def _optimize_final_module(self) -> None:
+        super()._optimize_final_module()
+        for function in self._final_module.functions:
+            if function.linkage.name == "linkonce_odr" and __package__ in function.name:
+                function.linkage = "internal"
+
+
+class _SealingCompiler(Compiler):  # type: ignore[misc]
+    def compile_extra(self, function: Callable[..., object]) -> Any:
+        self.state.library = _SealedLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)
 
 
 class _LightCache(FunctionCache):  # type: ignore[misc]
@@ -63,7 +86,7 @@ class _DispensableCache(NullCache):  # type: ignore[misc]
 
 
 def _kept_on_disk(function: Callable[P, R], **options: bool) -> Callable[P, R]:
-    dispatcher = numba.njit(nogil=True, **options, **_OPTIONS)(function)
+    dispatcher = numba.njit(nogil=True, pipeline_class=_SealingCompiler, **options, **_OPTIONS)(function)
     dispatcher._cache = _DispensableCache(function)  # where cache=True would put numba's own
     return cast("Callable[P, R]", dispatcher)
 
