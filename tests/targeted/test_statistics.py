@@ -28,9 +28,8 @@ def test_overlapping_intervals_count_for_as_much_as_in_noise():
     )
     sigma = (sums[:, stop] - sums[:, first]) @ mixes / np.sqrt(stop - first)[:, None]
     mix = np.repeat([0, 1], len(first))
-    chance = math.exp(
-        log_chance_of_any(np.tile(first, 2), np.tile(stop, 2), mix, np.full(len(mix), 3), mixes)
-    )
+    trials = np.tile(first, 2), np.tile(stop, 2), mix, np.full(len(mix), 3)
+    chance = math.exp(log_chance_of_any(*trials, mixes, seed=0))
     assert chance == pytest.approx((sigma.max(axis=(1, 2)) > 3).mean(), rel=0.2)
 
 

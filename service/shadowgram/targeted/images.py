@@ -169,7 +169,6 @@ def _chance_of_any(winner: Picture, rates: RateEvidence, imaged: IntArray, log_o
     if log_each.max() < -600:
         return 0.0
     trials, sigma = rates.trials, -ndtri_exp(log_each.clip(log_ndtr(-1e3)))
-    log_one = log_chance_of_any(
-        trials.first[imaged], trials.stop[imaged], trials.spectrum[imaged], sigma, rates.mixes
-    )
+    first, stop, spectrum = trials.first[imaged], trials.stop[imaged], trials.spectrum[imaged]
+    log_one = log_chance_of_any(first, stop, spectrum, sigma, rates.mixes, winner.look.interval.start)
     return -math.expm1(math.exp(log_trials) * math.log1p(-min(math.exp(log_one), 1 - 1e-12)))

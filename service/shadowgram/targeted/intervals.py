@@ -11,7 +11,8 @@ from shadowgram.trigger.timeline import SECOND, Interval
 SHORTEST, LONGEST = SECOND // 64, 64 * SECOND
 # Durations to an octave, and starts to a duration. The shortest are most of the work, so they get fewer.
 _FINE, _COARSE, _FINE_FROM = (4, 12), (2, 4), SECOND // 8
-_DRAWS, _DRAWS_OF_MANY, _MANY = 128, 64, 9000  # which measure the overlap of the trials to about 10%
+_FEWEST_DRAWS, _MOST_DRAWS = 64, 200  # which measure the overlap of the trials to 20% and to 10%
+_WORK = 2_000_000  # draws times trials
 
 
 def durations(window: Interval) -> list[int]:
@@ -34,17 +35,18 @@ def starts(span: Interval, slots: int, steps: int | None = None) -> IntArray:
 
 
 def log_chance_of_any(
-    first: IntArray, stop: IntArray, mix: IntArray, sigma: FloatArray, mixes: FloatArray
+    first: IntArray, stop: IntArray, mix: IntArray, sigma: FloatArray, mixes: FloatArray, seed: int
 ) -> float:
     """Return the log of the chance that white noise exceeds `sigma` in any interval, in its `mix` of bands.
 
     `mixes` [band, mix] has unit columns. The chance is the sum of the trials' own, times the mean of
     1 / (trials that exceed) over noise in which a random one does. That is exact, and few draws measure it.
+    With one `seed` for all searches, their error would be a bias.
     """
     edges, places = np.unique(np.concatenate([first, stop]), return_inverse=True)
     (left, right), widths = places.reshape(2, -1), np.diff(edges)
-    rng, root, tails = np.random.default_rng(0), np.sqrt(stop - first), log_ndtr(-sigma)
-    draws = _DRAWS if len(first) < _MANY else _DRAWS_OF_MANY
+    rng, root, tails = np.random.default_rng(abs(seed)), np.sqrt(stop - first), log_ndtr(-sigma)
+    draws = min(max(_WORK // len(first), _FEWEST_DRAWS), _MOST_DRAWS)
     log_sum, needed = float(logsumexp(tails)), sigma * root
     chosen = np.exp(tails - log_sum).cumsum().searchsorted((np.arange(draws) + 0.5) / draws)
     heights = -ndtri_exp(tails[chosen] + np.log(rng.permutation(draws) + 0.5) - math.log(draws))

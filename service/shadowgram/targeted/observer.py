@@ -24,6 +24,7 @@ from shadowgram_protocol import PhotonBatch
 _IMAGE_STEP, _MOST_SLICES = 1 / 3, 40  # as in the trigger
 _USUAL_SECONDS = 30  # that a second's rate is compared with
 _USUAL_COUNTS = 100  # for which the dispersion that the weights were made for counts
+_PARTS = 8  # of a second, each with a dispersion of its own, since sources flicker that fast
 _LOUD_SIGMA = 4.5
 _SWITCHED_OFF_COUNTS = 30  # a second that expects this many and has none is dead time
 _ATTITUDE_AHEAD_S = 3.0  # by which records are read ahead, so that a turn is interpolated
@@ -138,23 +139,26 @@ class Observer:
 
     def _cleaned_curve(self, start: int, cleanings: list[tuple[int, Cleaning | None]]) -> LightCurve:
         """Return one second. Its variance is that of its own photons, which rises as a source flares."""
-        parts, squares = [], 0.0
+        parts, squares = [], []
         for stop, cleaning in cleanings:
             if stop > start:
                 part, its_squares = self._weighted(Interval(start, stop), cleaning)
                 parts.append(part)
-                start, squares = stop, squares + its_squares
+                squares.append(its_squares)
+                start = stop
         curve = LightCurve.joined(parts)
         usual = max(cleaning.dispersion for _, cleaning in cleanings if cleaning)
-        counts = max(float(curve.counts.sum()), 0.0)
-        dispersion = (squares + _USUAL_COUNTS * usual) / (counts + _USUAL_COUNTS)
-        return curve._replace(noisy_s=curve.live_s * dispersion)
+        counts, variance = (
+            each.reshape(_PARTS, -1).sum(axis=1).clip(0) for each in (curve.counts, np.concatenate(squares))
+        )
+        dispersion = (variance + _USUAL_COUNTS * usual) / (counts + _USUAL_COUNTS)
+        return curve._replace(noisy_s=curve.live_s * dispersion.repeat(SECOND // _PARTS))
 
     def _curve(self, interval: Interval) -> LightCurve:
         return self._weighted(interval, None)[0]
 
-    def _weighted(self, interval: Interval, cleaning: Cleaning | None) -> tuple[LightCurve, float]:
-        """Return the weighted counts, and the sum of the weights' squares."""
+    def _weighted(self, interval: Interval, cleaning: Cleaning | None) -> tuple[LightCurve, FloatArray]:
+        """Return the weighted counts, and the sums of the weights' squares."""
         geometry, history = self.photons.geometry, self.photons.history
         area = geometry.area if geometry.cameras else np.full(len(geometry.area), 1 / len(geometry.area))
         weight = 1.0 * (self.background.noisy.usable & (area > 0))
@@ -163,7 +167,7 @@ class Observer:
             weight *= cleaning.weight * cleaning.dispersion
         counts, squares = history.weighted_sums(interval, np.tile(weight, (geometry.bands, 1)))
         counts = counts + np.outer(live_s, cleaning.offset_hz) if cleaning else counts.copy()
-        return LightCurve(interval.start, counts, live_s, live_s), float(squares.sum())
+        return LightCurve(interval.start, counts, live_s, live_s), squares
 
 
 def _is_loud(counts: float, live_s: float, usual_hz: list[float]) -> bool:

@@ -99,11 +99,12 @@ def weigh_rates(
     chosen = [min(rivals, key=lambda each: each.noise) for rivals in zip(*measured, strict=True)]
 
     trials = trials_of([each.scale for each in chosen], window, weights)
-    best = float((score_of(trials.sigma) + trials.log_prior).max())
+    scores = score_of(trials.sigma) + trials.log_prior
+    best = float(scores.max())
     mixes = weights * np.sqrt(usual)[:, None]
     mixes /= np.linalg.norm(mixes, axis=0)
-    needed = sigma_of(best - trials.log_prior)
-    log_chance = log_chance_of_any(trials.first, trials.stop, trials.spectrum, needed, mixes)
+    needed, seed = sigma_of(best - trials.log_prior), int(trials.first[scores.argmax()])
+    log_chance = log_chance_of_any(trials.first, trials.stop, trials.spectrum, needed, mixes, seed)
     live_s, louder = _live_s(curves[0], window), set[int]()
     for each in chosen if sampled is off_source else ():
         scores = (score_of(each.sigma) + _log_prior(window, each.scale)).max(axis=1)
