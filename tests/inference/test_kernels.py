@@ -11,6 +11,7 @@ from shadowgram.inference.quadrature import quick_exp
 from shadowgram.instrument.frames import vector_from_tangent
 from shadowgram.instrument.geometry import geometry_of
 from shadowgram.instrument.table import tau_table
+from tests import skies
 
 
 @pytest.mark.parametrize("size", [0, 1, 5000])
@@ -63,10 +64,12 @@ def test_a_chart_knows_its_extremes_without_its_map(plane):
     assert np.array_equal(chart.above(sigma.max() / 2)[:2], np.nonzero(sigma >= sigma.max() / 2))
 
 
-def test_a_part_of_an_image_clears_no_source_that_the_whole_shows(plane):
+@pytest.mark.parametrize("element_mm", [4.0, 6.0])
+def test_a_part_of_an_image_clears_no_source_that_the_whole_shows(tmp_path, element_mm):
+    plane = skies.square(tmp_path, (40, 40), element_mm=element_mm, elements=(70, 70))
     geometry, table, rng = geometry_of(plane), tau_table(plane), np.random.default_rng(0)
     for shadow in geometry.shadows(vector_from_tangent(*rng.uniform(-0.3, 0.3, (2, 20)))):
         weights = shadow - shadow.mean()
         highest = (table.correlate(weights) * table.inverse_contrast).max()
-        assert not table.stays_below(weights, 0.9 * highest)
+        assert not table.stays_below(weights, 0.95 * highest)
         assert table.stays_below(weights, 1.01 * highest)

@@ -12,6 +12,7 @@ from shadowgram.instrument.geometry import Geometry
 
 _CHANCE = 1e-3  # that noise passes for a steady source, which would cost only a nuisance term
 _MOST = 24
+_ABOVE_TROUGHS = 1.1
 _NUDGE = 0.05  # of the resolution, over which a shadow's slope is taken
 
 
@@ -28,8 +29,15 @@ class Survey:
     """Counts [band, bin] that were taken at rest, of which `sources` are put down to known sources."""
 
     def __init__(
-        self, geometry: Geometry, counts: FloatArray, exposure: FloatArray, sources: FloatArray
+        self,
+        geometry: Geometry,
+        counts: FloatArray,
+        exposure: FloatArray,
+        sources: FloatArray,
+        least_sigma: float = 0.0,
     ) -> None:
+        """No source below `least_sigma` is looked for."""
+        self._least_sigma = least_sigma
         self._geometry, self._counts, self._exposure, self._sources = geometry, counts, exposure, sources
         self._area = geometry.area * exposure
 
@@ -56,9 +64,13 @@ class Survey:
             weight = self._weight(prior)
             score = self._centred((self._counts - prior.mean).sum(axis=0), weight) * weight * self._area
             score /= np.sqrt(weight @ self._area**2 + 1e-100)
+            needed = max(sigma_for_chance(geometry, _CHANCE), self._least_sigma)
+            if len(vectors) >= most or all(table.stays_below(score, needed) for table in geometry.tables):
+                return steady
             maps = [(t.correlate(score) * t.inverse_contrast * t.well_seen, t) for t in geometry.tables]
             sky, table = max(maps, key=lambda pair: float(pair[0].max()))
-            if sky.max() < sigma_for_chance(geometry, _CHANCE) or len(vectors) >= most:
+            # Bins that err together, as a module's do, make troughs as deep as peaks. A source does not.
+            if sky.max() < max(needed, -_ABOVE_TROUGHS * float(sky.min())):
                 return steady
             vector = table.vectors(*np.unravel_index(sky.argmax(), sky.shape))
             if geometry.are_near(steady.vectors, vector, 0.5).any():

@@ -37,7 +37,7 @@ from shadowgram.instrument.overlaps import Axis, wall_factor
 from shadowgram.instrument.shadow import Optics, area_shares, optics_of
 
 _TABLE_VERSION = 2
-_SEEN_ASIDE = 0.865  # of a peak's height, half a bin away along one axis
+_SEEN_ASIDE = 0.82  # of a peak's height, a third of the resolution away along one axis
 # A direction with less than this share of the best open area sees too little of the mask to be searched.
 _SEARCHED_AREA = 0.02
 _WELL_SEEN_AREA = 0.15
@@ -130,12 +130,18 @@ class TauTable:
     @cached_property
     def _parts(self) -> list[tuple[tuple[int, int], Float32Array, float]]:
         """Each phase with its inverse contrast, and the share of a peak that it and those before it show."""
-        if self._own != [self.lattice] or self.arrays["shadow_0_1"].shape[:-2] != (2, 2):
+        if self._own != [self.lattice] or self._turns[0] is not None or self.arrays["shadow_0_1"].ndim < 4:
             return []
-        shares = _SEEN_ASIDE**2, _SEEN_ASIDE, _SEEN_ASIDE, 1.0
+        rows, columns = self.arrays["shadow_0_1"].shape[:2]
+        # No node is more than a step from the first phase along each axis, or from the diagonal along one.
+        diagonal = [(n % rows, n % columns) for n in range(max(rows, columns))]
+        phases = list(dict.fromkeys([*diagonal, *np.ndindex(rows, columns)]))
+        shares = [
+            _SEEN_ASIDE ** (2 if n < len(diagonal) else n < len(phases)) for n in range(1, len(phases) + 1)
+        ]
         return [
-            ((y, x), self.inverse_contrast[y::2, x::2].copy(), share)
-            for (y, x), share in zip([(0, 0), (1, 1), (0, 1), (1, 0)], shares, strict=True)
+            ((y, x), self.inverse_contrast[y::rows, x::columns].copy(), share)
+            for (y, x), share in zip(phases, shares, strict=True)
         ]
 
     @cached_property

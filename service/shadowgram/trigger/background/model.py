@@ -72,7 +72,7 @@ class Background:
         """Return the gains as they were known before an interval, with the bins in use throughout it."""
         accumulators, slot = self.accumulators, interval.start
         if self.live_s > _YOUNG_S:
-            coarse = CHUNK * (2 if self.live_s > 4 * _YOUNG_S else 1)
+            coarse = CHUNK * (4 if self.live_s > 8 * _YOUNG_S else 2 if self.live_s > 4 * _YOUNG_S else 1)
             slot = min(slot, accumulators.stop) // coarse * coarse
         edge = accumulators.edge_before(slot)
         if edge not in self._gains:
@@ -157,7 +157,6 @@ class Background:
         """Mask noisy bins of one camera, and return those newly masked. `usual` are the counts expected."""
         bins = self.noisy.mask(bins, now, usual)
         self.accumulators.forget(bins)
-        self._gains.clear()
         self._is_stale = True
         return bins
 

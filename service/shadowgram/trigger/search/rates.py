@@ -45,7 +45,8 @@ class Rates:
         self._history, self._first_bins = history, instrument.first_bins
         # No weight can clean a part of the detector.
         count = self.channels.everything + 1 if is_cleaned else len(self.channels.bands)
-        self._members = np.ascontiguousarray(self.channels.members[:, :count])
+        self._members, group = np.unique(self.channels.members[:, :count], axis=0, return_inverse=True)
+        self._group_of_cell = group.ravel()[self.channels.group_of_cell]
         self._in_channel = np.array(
             [
                 [low <= band < high for band in range(instrument.band_count)]
@@ -66,9 +67,8 @@ class Rates:
 
     def use_bins(self, usable: BoolArray, since: int | None = None) -> None:
         """Count only these bins, from now on or again from the slot `since`."""
-        channels = self.channels
-        self._group = np.where(usable, channels.group_of_cell, len(channels.members)).astype(np.int32).ravel()
-        area = channels.area[: self._members.shape[1]]
+        self._group = np.where(usable, self._group_of_cell, len(self._members)).astype(np.int32).ravel()
+        area = self.channels.area[: self._members.shape[1]]
         share = np.add.reduceat(area * usable, self._first_bins[:-1], axis=1).T
         self._exposure_per_unit = share * forecast.EXPOSURE_UNITS / (SECOND * LIVE_UNITS)
         self._plain_exposure = np.rint(self._exposure_per_unit).astype(np.int64, "C")
