@@ -102,7 +102,7 @@ def bursts(instrument, field, count, snr, per_stream, with_ideal):
             times, planted, answers(instrument, scenario, batches, times), strict=True
         ):
             on_sky = Pointing(instrument, scenario).sky_vector(burst, burst.start_s)
-            truth = found.attitude.apply(on_sky, inverse=True)
+            truth = on_sky @ found.attitude
             rows.append(marks(burst, found, truth, tolerance_deg))
             if ideal:
                 best = ideal.place(batches, at - REACH_S, at + REACH_S)
