@@ -117,12 +117,15 @@ def test_a_source_that_a_slew_brings_into_the_field_is_no_transient(plane):
 
 
 @both
-def test_an_unreported_slew_in_a_crowded_field_gives_no_alert(request, name):
-    sources, slew = crowd(), Slew(start_s=30, duration_s=10, angle_deg=10, reported=False)
-    _, others, pipeline = run(
-        request.getfixturevalue(name), sources, duration_s=70, steady_sources=sources, slews=[slew]
-    )
-    assert others == []
+@pytest.mark.parametrize(("seconds", "angle_deg"), [(4, 12), (10, 10), (20, 4)])
+def test_an_unreported_slew_in_a_crowded_field_gives_no_alert_but_a_burst_does(
+    request, name, seconds, angle_deg
+):
+    sources, slew = crowd(), Slew(start_s=30, duration_s=seconds, angle_deg=angle_deg, reported=False)
+    fields = {"duration_s": 70, "steady_sources": sources, "slews": [slew], "bursts": bursts((65, 0.05))}
+    # The burst counts among the others, since its place on the sky is as wrong as the attitude.
+    _, others, pipeline = run(request.getfixturevalue(name), sources, **fields)
+    assert [other.message.trigger_stream_time for other in others] == pytest.approx([65], abs=0.1)
     assert pipeline.status().counters["veto_sky_changed"] >= 1
 
 

@@ -38,11 +38,24 @@ def as_steady(
     flux, error = peak.fit.new_flux, peak.fit.new_flux / peak.sigma
     if background.stray.is_doubted(look.interval.start) and not _brings_photons(detection, photons, rates):
         return SteadySource(detection.vector, flux * spectrum, error, has_moved=True)
-    burst_before = np.reshape([vector for vector, _ in known.pulses], (-1, 3)) @ look.attitude
-    if geometry.are_near(burst_before, peak.vector).any():
-        return None
+
+    def look_at(interval: Interval) -> Look:
+        counts = photons.counts(interval, now, COARSEST, _MOST_SLICES)
+        return Look.at(counts, geometry, background, known.shining(interval))
+
     missing = _missing(look, peak, sources)
     is_known = geometry.are_near(sources.vectors[look.in_field] @ look.attitude, peak.vector, 0.5).any()
+    # A source that left in the course of the interval still has much of its mean flux.
+    late = photons.held(Interval(look.interval.stop - look.interval.slots // 2, look.interval.stop))
+    is_beside = geometry.are_near(look.vectors[: len(look.sources)], peak.vector, _BESIDE).any()
+    if is_beside and not (is_known or len(missing)) and photons.history.count(late):
+        last = look_at(late)
+        missing = _missing(last, source_at(last.fit, detection.vector @ last.attitude, spectrum), sources)
+    # Sources that set a while ago can only rise, and say nothing of one that is going now.
+    going = missing[sources.table["dark_s"][missing] <= _LONG_GONE_S]
+    burst_before = np.reshape([vector for vector, _ in known.pulses], (-1, 3)) @ look.attitude
+    if geometry.are_near(burst_before, peak.vector).any() and not len(going):
+        return None
     if is_known and not len(missing):
         return None  # it has been set against that source's range already
 
@@ -63,8 +76,7 @@ def as_steady(
 
     def seen_in(interval: Interval) -> tuple[Look, bool]:
         """Return the look at an earlier interval, and whether the source may have been shining in it."""
-        counts = photons.counts(interval, now, COARSEST, _MOST_SLICES)
-        other = Look.at(counts, geometry, background, known.shining(interval))
+        other = look_at(interval)
         pattern = other.exposure.sources(detection.vector[None] @ other.attitude)
         (then,), (doubt,) = other.fit.glimpse(pattern, spectrum)
         return other, flux < FAR_BEYOND * then + _PRESENT_SIGMA * doubt and (
@@ -72,7 +84,6 @@ def as_steady(
         )
 
     before, was_on = seen_in(earlier)
-    vector = detection.vector @ before.attitude
     # A long burst may have begun some time before the interval that showed it.
     older = photons.held(Interval(earlier.start - _RISING, earlier.stop - _RISING))
     if (
@@ -83,29 +94,42 @@ def as_steady(
         return steady
     if not len(missing):
         return None
+    # It was last seen in its place before `earlier` ended, and perhaps not in the last seconds of that.
+    since_s = (now - look.interval.start + _SHORTEST_BEFORE) / SECOND
+    return steady if _has_moved(detection, before, sources, missing, going, since_s) else None
 
-    # A source that has only moved brings no photons of its own.
+
+def _has_moved(
+    detection: Detection, before: Look, sources: Sources, missing: IntArray, going: IntArray, since_s: float
+) -> bool:
+    """Return whether a detection is one of the `missing` sources. That would bring no photons of its own."""
+    look, peak, vector = detection.look, detection.peak, detection.vector @ before.attitude
     uncoded, lost, own = _rates(look, peak.fit, missing)
     uncoded_before, lost_before, own_before = _rates(
-        before, source_at(before.fit, vector, spectrum).fit, missing
+        before, source_at(before.fit, vector, detection.image.spectrum).fit, missing
     )
-    if uncoded - uncoded_before > max(lost_before - lost, own) / 2:
-        return steady  # the lost photons are still there, as a smear
-    gained, doubt = uncoded + lost + own - uncoded_before - lost_before - own_before, 0.0
-    # Sources that set a while ago can only rise, and say nothing of one that is going now.
-    if len(going := missing[sources.table["dark_s"][missing] <= _LONG_GONE_S]):
-        missing, flicker = going, (sources.scatter(going) / sources.usual(going).sum(axis=1)).max()
-        doubt = 2 * float(flicker) * max(lost, lost_before)
-    if abs(gained) > own / 2 + doubt:
-        return None
+    noise = _PRESENT_SIGMA * math.hypot(_uncoded_error_hz(look), _uncoded_error_hz(before))
+    if uncoded - uncoded_before > max(min(noise, (lost_before - lost) / 2), own / 2):
+        return True  # the lost photons are still there, as a smear
+    gained = uncoded + lost + own - uncoded_before - lost_before - own_before
+    # The rates point to the peaks of a flicker.
+    flicker = _PRESENT_SIGMA * sources.scatter(going).max(initial=0) / peak.fit.new_flux
+    if abs(gained) > own * (1 / 2 + flicker):
+        return False
+    if uncoded_before - uncoded > own / 2 or sources.table["is_passing"][going].any():
+        return True  # it was a smear before, or has been seen on its way
     # A burst as bright as a source that sets at that moment brings none either, but it could be anywhere.
-    gone_s = sources.table["dark_s"][missing] + (now - look.interval.start) / SECOND
-    gone_s += 2 * LAG / SECOND * (sources.table["dark_s"][missing] > 0)
-    reach = np.minimum(3 * geometry.resolution_rad + _UNREPORTED_RAD_PER_S * gone_s, math.pi)
-    is_smeared = uncoded_before - uncoded > own / 2
-    return (
-        steady if is_smeared or (sources.vectors[missing] @ detection.vector > np.cos(reach)).any() else None
-    )
+    suspects = going if len(going) else missing
+    dark_s = sources.table["dark_s"][suspects]
+    gone_s = since_s + dark_s + 2 * LAG / SECOND * (dark_s > 0)
+    reach = 3 * look.exposure.geometry.resolution_rad + _UNREPORTED_RAD_PER_S * gone_s
+    return bool((sources.vectors[suspects] @ detection.vector > np.cos(np.minimum(reach, math.pi))).any())
+
+
+def _uncoded_error_hz(look: Look) -> float:
+    """Return the standard error of the uncoded count rate."""
+    errors = (look.fit.error * look.fit.terms.patterns.totals)[: len(look.shapes)]
+    return float(np.linalg.norm(errors) / look.exposure.live_s.max())
 
 
 def _most_hidden_hz(look: Look, sources: Sources) -> float:
@@ -126,9 +150,12 @@ def _brings_photons(detection: Detection, photons: Photons, rates: Rates) -> boo
         rates.excess(look.interval, rates.channels.everything),
         _rates(look, detection.peak.fit, look.sources)[2],
     )
-    _, flicker = rates.restlessness(look.interval.start)
+    # A flicker has lulls, which last longer than the forecast remembers.
+    first = max(look.interval.start - _LONGEST_BEFORE, photons.history.oldest)
+    flicker = max(rates.restlessness(slot)[1] for slot in range(look.interval.start, first - 1, -SECOND))
     noise = math.sqrt(excess.expected * (1 + flicker * look.interval.seconds) + 1)
-    return excess.counts - excess.expected > max(_OWN_SIGMA * noise, own_hz * look.exposure.live_s.max() / 2)
+    least = max(_OWN_SIGMA * noise, own_hz * look.exposure.live_s.max() / 2)
+    return excess.sigma > _OWN_SIGMA and excess.counts - excess.expected > least
 
 
 def _missing(look: Look, peak: Peak, sources: Sources) -> IntArray:
