@@ -109,7 +109,7 @@ def unreported(rng, times):
         axis=(rng.normal(0, 0.5), 1, 0),
         reported=False,
     )
-    return {"steady_sources": sources, "slews": [slew]}, sources
+    return {"steady_sources": sources, "slews": [slew], "duration_s": 130 + seconds}, sources
 
 
 SKIES = {
