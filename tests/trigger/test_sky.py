@@ -158,16 +158,17 @@ def test_the_messages_of_a_crowded_slew_do_not_depend_on_the_batches(plane):
     assert whole == fine != []
 
 
-def test_locate_covers_beside_a_steady_source_of_which_it_is_not_told(crossed):
+@pytest.mark.parametrize(("seconds", "counts"), [(5, 1700), (0.2, 450)])
+def test_locate_covers_beside_a_steady_source_of_which_it_is_not_told(crossed, seconds, counts):
     rng, levels = np.random.default_rng(3), []
     for _ in range(60):
         rates = 700 * crossed.live / crossed.live.sum() + 1600 * reference.tau(
             crossed, *rng.uniform(-0.2, 0.2, 2)
         )
         x, y = rng.uniform(-0.3, 0.3, 2)
-        gross = rng.poisson(5 * rates + 1700 * reference.tau(crossed, x, y))
+        gross = rng.poisson(seconds * rates + counts * reference.tau(crossed, x, y))
         posterior = shadowgram.locate(
-            crossed, crossed.images(gross), crossed.images(rng.poisson(100 * rates)), 5, 100
+            crossed, crossed.images(gross), crossed.images(rng.poisson(100 * rates)), seconds, 100
         )
         levels.append(
             posterior.credible_level(np.degrees(np.arctan(np.hypot(x, y))), np.degrees(np.arctan2(y, x)))

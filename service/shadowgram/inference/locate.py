@@ -31,7 +31,6 @@ _NEARLY_EMPTY = 1e-30
 _LEAST_SCATTER = 0.08  # less may be what the fit of steady sources has left
 _HARMLESS_VARIANCE = 0.03  # that uneven efficiencies may add to the Poisson variance of a burst
 _HARMLESS_SIGMA = 1.5  # of a steady source's shadow left in the burst's counts
-_MARGIN = 1.5  # a survey understates a source that makes much of the bins' scatter
 
 
 def locate(
@@ -139,7 +138,8 @@ def _pooled_background(
     # No source can be stronger than all the scatter together, and few counts need no survey to show that.
     chi_squared = float(((counts - prior.mean) ** 2 / prior.mean.clip(1e-30))[0] @ in_use)
     if (max(chi_squared - bins, 0) + 2 * math.sqrt(2 * bins)) * time_ratio > _HARMLESS_SIGMA**2:
-        least_sigma = _HARMLESS_SIGMA / math.sqrt(time_ratio) / _MARGIN
+        # A survey sets a source against the bins' whole scatter, which the source itself may make.
+        least_sigma = _HARMLESS_SIGMA / math.sqrt(time_ratio * max(chi_squared / bins, 1))
         steady = Survey(geometry, counts, in_use, nothing, least_sigma).search(np.empty((0, 3)))
         prior = pooled(geometry, counts, in_use, steady.counts) if len(steady.vectors) else prior
     mean = np.where(prior.is_outlier, np.maximum(counts, prior.mean), prior.mean).clip(1e-30)
