@@ -158,11 +158,11 @@ def test_the_messages_of_a_crowded_slew_do_not_depend_on_the_batches(plane):
     assert whole == fine != []
 
 
-@pytest.mark.parametrize(("seconds", "counts"), [(5, 1700), (0.2, 450)])
-def test_locate_covers_beside_a_steady_source_of_which_it_is_not_told(crossed, seconds, counts):
+@pytest.mark.parametrize(("steady_hz", "seconds", "counts"), [(1600, 5, 1700), (6000, 0.1, 500)])
+def test_locate_covers_beside_a_steady_source_of_which_it_is_not_told(crossed, steady_hz, seconds, counts):
     rng, levels = np.random.default_rng(3), []
     for _ in range(60):
-        rates = 700 * crossed.live / crossed.live.sum() + 1600 * reference.tau(
+        rates = 700 * crossed.live / crossed.live.sum() + steady_hz * reference.tau(
             crossed, *rng.uniform(-0.2, 0.2, 2)
         )
         x, y = rng.uniform(-0.3, 0.3, 2)
