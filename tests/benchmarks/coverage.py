@@ -16,8 +16,8 @@ from tests.instruments import crossed, plane
 PER_STREAM, SPACING_S = 10, 40
 
 
-def search(instrument, rng):
-    """Return the truth's credible level for each burst that is placed, and the number of other alerts."""
+def stream(instrument, rng):
+    """Return some bursts, and the pipeline's messages."""
     bursts = [
         random_burst(
             instrument,
@@ -31,7 +31,13 @@ def search(instrument, rng):
         for number in range(PER_STREAM)
     ]
     scenario = Scenario(duration_s=SPACING_S * (PER_STREAM + 1), bursts=bursts)
-    records = last_records(search_stream(instrument, scenario, rng))
+    return bursts, list(search_stream(instrument, scenario, rng))
+
+
+def search(instrument, rng):
+    """Return the truth's credible level for each burst that is placed, and the number of other alerts."""
+    bursts, notices = stream(instrument, rng)
+    records = last_records(notices)
     found = [(burst, alert_for(instrument, burst, records)) for burst in bursts]
     levels = [n.posterior.credible_level(burst.theta_deg, burst.phi_deg) for burst, n in found if n]
     return levels, len(records) - len(levels)

@@ -12,6 +12,7 @@ from shadowgram.simulation import Slew, SteadySource, simulate
 from shadowgram.simulation.scenario import Flare
 from shadowgram.studies.streams import last_records
 from tests import skies
+from tests.benchmarks import coverage
 from tests.inference import reference
 from tests.trigger.test_pipeline import messages
 
@@ -190,3 +191,18 @@ def test_gaps_and_a_camera_that_falls_silent_in_a_crowded_slew_break_nothing(cro
     assert_placed(
         *run(crossed, sources, edit=one_camera_off, bursts=bursts((15.5, 2.5), (70, 0.3)), **fields)[:2]
     )
+
+
+def test_an_alert_on_the_side_lobe_of_a_growing_burst_is_retracted(crossed):
+    # One burst in some 250 begins like this, and this stream of the benchmark has one.
+    planted, notices = coverage.stream(crossed, np.random.default_rng([0, 83]))
+    kinds = [record.message.alert_type for record in last_records(notices)]
+    assert (kinds.count("retraction"), kinds.count("update")) == (1, len(planted))
+
+
+def test_a_faint_burst_is_not_retracted_when_a_bright_one_joins_it(crossed):
+    rng = np.random.default_rng(4)
+    starts = 20.0 + 12 * np.arange(6)
+    faint = [skies.burst_amid(rng, start, 1, BACKGROUND_HZ, snr=14) for start in starts]
+    bright = [skies.burst_amid(rng, start + 0.8, 1, BACKGROUND_HZ, snr=30) for start in starts]
+    assert_placed(*run(crossed, duration_s=90, bursts=faint + bright)[:2])

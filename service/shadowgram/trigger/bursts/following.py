@@ -29,6 +29,7 @@ _REMEMBERED = 1300 * SECOND  # as long as any window that could hold a pulse's t
 _MAX_REMEMBERED, _MAX_WATCHED = 256, 32
 _RETRACTABLE = 60 * SECOND
 _DISPROVED_SIGMA = 3.5
+_NOISE_CHANCE = 0.01  # of a peak somewhere in the field, above which it shows no source
 _UPDATE_GAIN, _CLOSING_GAIN = 1.3, 1.1  # in significance, that make a new record worth sending
 _WORTH_AN_UPDATE = 2 * SECOND  # before the last record, which would say the same
 _TRUSTED_EARLY = 0.995  # the probability that the main peak needs while more photons may yet come
@@ -214,8 +215,22 @@ class Bursts:
             position = self._place(episode, interval, now) if is_better else episode.position
         if pulse.state == "done":
             self._finish(episode, until or now)
+            if until is None and position and self._was_side_lobe(episode, position):
+                self._episodes.remove(episode)
+                reason = "The source was a side lobe of another burst."
+                progress.notices.append(self._wording.retraction(episode, now, reason))
+                return
         if position and (is_better or pulse.state == "done"):
             progress.notices.append(self._publish(episode, position, now))
+
+    def _was_side_lobe(self, episode: Episode, position: Position) -> bool:
+        """Return whether another burst has taken over half of this one's evidence, and left only noise."""
+        return (
+            len(episode.pulses) == 1
+            and position.sigma**2 < (episode.position or position).sigma ** 2 / 2
+            and len(self._others(episode, position.interval)) > 0
+            and chance_of_peak(self._photons.geometry, position.sigma) > _NOISE_CHANCE
+        )
 
     def _parted(self, episode: Episode, interval: Interval, now: int) -> Episode | None:
         """Return a new pulse as a burst of its own, if its photons now show that it is from elsewhere."""
