@@ -130,10 +130,7 @@ class Bursts:
             if is_recent and (look := self._as_placed(episode, now)):
                 sigma = source_at(look.fit, episode.vector @ look.attitude, episode.last.spectrum).sigma
                 if sigma < min(_DISPROVED_SIGMA, episode.position.sigma / 2 if episode.position else 0):
-                    self._episodes.remove(episode)
-                    notices.append(
-                        self._wording.retraction(episode, now, "The source was made of noisy bins.")
-                    )
+                    notices.append(self._retract(episode, now, "The source was made of noisy bins."))
         self._take_stock()
         return notices
 
@@ -216,9 +213,8 @@ class Bursts:
         if pulse.state == "done":
             self._finish(episode, until or now)
             if until is None and position and self._was_side_lobe(episode, position):
-                self._episodes.remove(episode)
                 reason = "The source was a side lobe of another burst."
-                progress.notices.append(self._wording.retraction(episode, now, reason))
+                progress.notices.append(self._retract(episode, now, reason))
                 return
         if position and (is_better or pulse.state == "done"):
             progress.notices.append(self._publish(episode, position, now))
@@ -332,6 +328,10 @@ class Bursts:
             ]
             self._watched = deque([*others, episode.vector], _MAX_WATCHED)
         return self._wording.alert(episode, position, now)
+
+    def _retract(self, episode: Episode, now: int, reason: str) -> Notice:
+        self._episodes.remove(episode)
+        return self._wording.retraction(episode, now, reason)
 
     def _last_from(self, detection: Detection) -> Episode | None:
         """Return the latest burst from the direction of a detection."""
